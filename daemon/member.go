@@ -105,6 +105,8 @@ func (s *session) openPool(spec *control.PoolSpec, answer *control.Message) (fil
 		err = cmp.Or(p.problem, errStorageFailed(p))
 	case spec.Mode != media.Auto && spec.Mode != a.mode:
 		err = errs.Unsupported.Errorf("the pool %q has the durability %v, not %v; that is chosen when a pool is created", p.name(), a.mode, spec.Mode)
+	case spec.SelfContained && !p.manifest.SelfContained:
+		err = errs.Unsupported.Errorf("the pool %q may point into others; whether it is self-contained is chosen when it is created or imported", p.name())
 	default:
 		if m.token, err = a.roster.Admit(s.peer.PID, 0, m.readOnly); err == nil {
 			var g *control.Member
@@ -125,7 +127,7 @@ func (s *session) openPool(spec *control.PoolSpec, answer *control.Message) (fil
 	s.used, s.member, a.members = true, m, append(a.members, m)
 	answer.Grant = control.Grant{ID: uint64(m.token), Base: p.manifest.Address, Size: p.manifest.Size}
 	answer.Grant.Ticket = s.sign(ticket{Pool: a.identity(), Token: m.token, Client: s.peer})
-	answer.Pool = &control.PoolSpec{Mode: a.mode}
+	answer.Pool = &control.PoolSpec{Mode: a.mode, SelfContained: p.manifest.SelfContained}
 	return files, nil
 }
 

@@ -194,7 +194,7 @@ func (d *Daemon) forget(p *pool) {
 
 func (s *session) createPool(p *pool, spec *control.PoolSpec) (err error) {
 	m := store.Manifest{
-		Name: spec.Name, UID: s.peer.UID, GID: s.peer.GID, Perm: spec.Perm, Asked: spec.Mode,
+		Name: spec.Name, UID: s.peer.UID, GID: s.peer.GID, Perm: spec.Perm, Asked: spec.Mode, SelfContained: spec.SelfContained,
 		Size: cmp.Or(uint64(mem.AlignUp(uintptr(min(spec.Size, 2*puddle.MaxBytes)), puddle.ChunkBytes)), defaultPoolBytes),
 	}
 	if err := errors.Join(store.CheckSize(m.Size), checkPerm(m.Perm)); err != nil {

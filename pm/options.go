@@ -67,3 +67,7 @@ func WithMaxSize(bytes int64) Option { return func(c *config) { c.spec.Size = ui
 
 // WithMode sets who may read and write a new pool, as for a file: 0600 by default.
 func WithMode(perm fs.FileMode) Option { return func(c *config) { c.spec.Perm = uint32(perm) } }
+
+// SelfContained makes a new pool refuse, at every commit of every opener, a pointer
+// into another pool, so that it can always be exported alone. Of an old pool it insists on that.
+func SelfContained() Option { return func(c *config) { c.spec.SelfContained = true } }

@@ -16,6 +16,7 @@ type PoolSpec struct {
 	Name             string
 	Create, ReadOnly bool
 	Pod              bool `msgpack:",omitempty"`
+	SelfContained    bool `msgpack:",omitempty"`
 	Mode             media.Mode
 	Size             uint64
 	Perm             uint32
@@ -45,8 +46,10 @@ type Member struct {
 	Token  uint64
 	Ticket []byte
 	Mode   media.Mode
-	Device *Device
-	Heap   Heap // read-only for a reader, as Board and Shelf are
+	// SelfContained is whether the pool refuses pointers into others.
+	SelfContained bool
+	Device        *Device
+	Heap          Heap // read-only for a reader, as Board and Shelf are
 	// Pin keeps a later daemon from the pool: from its addresses while it is open,
 	// and from recovering it or rolling the member back until Unpin.
 	Pin, Board, Lobby *os.File
@@ -110,7 +113,7 @@ func (s *Session) OpenPool(ctx context.Context, spec PoolSpec) (*Member, error) 
 	if err != nil {
 		return nil, err
 	}
-	m := &Member{Token: r.Grant.ID, Ticket: r.Grant.Ticket, Mode: r.pool().Mode, Device: r.Grant.Device}
+	m := &Member{Token: r.Grant.ID, Ticket: r.Grant.Ticket, Mode: r.pool().Mode, SelfContained: r.pool().SelfContained, Device: r.Grant.Device}
 	places := m.files(spec.ReadOnly)
 	if err := r.check(len(places)); err != nil {
 		return nil, err

@@ -129,7 +129,7 @@ func (m *Member) start(ctx context.Context, spec control.PoolSpec) error {
 	if err != nil {
 		return err
 	}
-	cfg := txn.Config{Name: spec.Name, Place: g.Heap.Range, Mode: g.Mode, Gate: gate.New(shared, gate.Token(g.Token))}
+	cfg := txn.Config{Name: spec.Name, Place: g.Heap.Range, Mode: g.Mode, SelfContained: g.SelfContained, Gate: gate.New(shared, gate.Token(g.Token))}
 	if !spec.ReadOnly {
 		stored := func(i int, what string) media.File {
 			return media.OS{File: g.Stored[i], Label: fmt.Sprintf("the %s of the pool %q", what, spec.Name)}

@@ -24,6 +24,7 @@ type Manifest struct {
 	UID, GID      uint32
 	Perm          uint32     // as a file's permission bits
 	Asked         media.Mode // the durability asked for at creation
+	SelfContained bool       `msgpack:",omitempty"` // it refuses pointers into other pools
 }
 
 // Range returns the pool's addresses.

@@ -73,6 +73,8 @@ func (l *lane) checkRef(ref puddle.Ref, at uintptr, unchanged, logged bool) erro
 		return nil
 	case !window.Contains(target.Base):
 		return errGoMemory
+	case l.SelfContained:
+		return fmt.Errorf("points to %#x, outside a pool that is self-contained; copy the value in with heap.Clone", target.Base)
 	}
 	if other := l.scope.laneAt(target.Base); other != nil {
 		return other.admit(target)

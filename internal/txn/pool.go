@@ -56,6 +56,8 @@ type Config struct {
 	Cache media.Cache // if the mode flushes
 	Data  media.File
 	Redo  [2]media.File // in disk-sync mode
+	// SelfContained makes a commit refuse pointers into other pools.
+	SelfContained bool
 	// SpareTime is how long empty runs are kept for reuse.
 	SpareTime time.Duration
 }
