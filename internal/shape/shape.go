@@ -30,8 +30,9 @@ type Type struct {
 	Len         uintptr // of an array
 	Fields      []Field // by offset
 
-	unit  *Type // what it is one or more of, without the structs and arrays that only wrap that
-	depth int   // 0 until it is laid out, and -1 meanwhile
+	unit  *Type   // what it is one or more of, without the structs and arrays that only wrap that
+	refs  []Field // the fields that are not flat
+	depth int     // 0 until it is laid out, and -1 meanwhile
 }
 
 // Field is a field of a struct.
@@ -201,6 +202,9 @@ func (t *Type) placeStruct(room int) error {
 	for _, f := range t.Fields {
 		if f.Type.Size == t.Size && t.Size > 0 {
 			t.unit = f.Type.unit
+		}
+		if !f.Type.Flat {
+			t.refs = append(t.refs, f)
 		}
 	}
 	return nil
