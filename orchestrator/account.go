@@ -10,6 +10,7 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"example.com/rpcool/internal/errs"
+	"example.com/rpcool/internal/mem"
 )
 
 // account is the extents of one grid that etcd records under one owner. A Host
@@ -28,20 +29,20 @@ func newAccount(o owner, prefix string, g grid, from ...extent) account {
 	return account{owner: o, prefix: prefix, from: from, space: space{grid: g}}
 }
 
-func (h *Host) grant(ctx context.Context, a *account, size uintptr) (base uint64, err error) {
-	if base, err = h.grantHeld(a, size, nil); base != 0 || err != nil {
+func (h *Host) grant(ctx context.Context, a *account, size uintptr, avoid ...mem.Range) (base uint64, err error) {
+	if base, err = h.grantHeld(a, size, nil, avoid...); base != 0 || err != nil {
 		return base, err
 	}
 	err = h.exchange(ctx, func(ctx context.Context) (err error) {
 		// The exchange that this one waited for may have made room.
-		if base, err = h.grantHeld(a, size, nil); base != 0 || err != nil {
+		if base, err = h.grantHeld(a, size, nil, avoid...); base != 0 || err != nil {
 			return err
 		}
-		fresh, err := h.takeMakingRoom(ctx, a, a, size)
+		fresh, err := h.takeMakingRoom(ctx, a, a, size, avoid...)
 		if err != nil {
 			return err
 		}
-		base, err = h.grantHeld(a, size, fresh)
+		base, err = h.grantHeld(a, size, fresh, avoid...)
 		return err
 	})
 	return base, err
@@ -49,7 +50,7 @@ func (h *Host) grant(ctx context.Context, a *account, size uintptr) (base uint64
 
 // grantHeld adds fresh to a's extents and grants from them, in one step so that
 // nothing takes the room between. It returns 0 if there is none.
-func (h *Host) grantHeld(a *account, size uintptr, fresh []extent) (uint64, error) {
+func (h *Host) grantHeld(a *account, size uintptr, fresh []extent, avoid ...mem.Range) (uint64, error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.stopped != nil {
@@ -58,7 +59,7 @@ func (h *Host) grantHeld(a *account, size uintptr, fresh []extent) (uint64, erro
 	for _, e := range fresh {
 		a.add(e)
 	}
-	base, _ := a.grant(size)
+	base, _ := a.grant(size, avoid...)
 	return uint64(base), nil
 }
 
@@ -96,8 +97,8 @@ func (h *Host) listExtents(ctx context.Context, a *account) (map[extent]tenure, 
 
 // takeMakingRoom is takeExtents, but gives up the empty extents of spares before
 // it reports a full grid.
-func (h *Host) takeMakingRoom(ctx context.Context, a, spares *account, size uintptr) ([]extent, error) {
-	fresh, err := h.takeExtents(ctx, a, size)
+func (h *Host) takeMakingRoom(ctx context.Context, a, spares *account, size uintptr, avoid ...mem.Range) ([]extent, error) {
+	fresh, err := h.takeExtents(ctx, a, size, avoid...)
 	if !errors.Is(err, errs.Full) {
 		return fresh, err
 	}
@@ -108,14 +109,14 @@ func (h *Host) takeMakingRoom(ctx context.Context, a, spares *account, size uint
 		h.repair.post()
 		return nil, err
 	}
-	return h.takeExtents(ctx, a, size)
+	return h.takeExtents(ctx, a, size, avoid...)
 }
 
 // takeExtents takes for a adjacent extents with room for size bytes. It tries
 // again only when it has lost a race, and ctx bounds the tries.
-func (h *Host) takeExtents(ctx context.Context, a *account, size uintptr) ([]extent, error) {
+func (h *Host) takeExtents(ctx context.Context, a *account, size uintptr, avoid ...mem.Range) ([]extent, error) {
 	for {
-		fresh, err := h.chooseExtents(ctx, a, size)
+		fresh, err := h.chooseExtents(ctx, a, size, avoid...)
 		if err != nil {
 			return nil, err
 		}
@@ -128,20 +129,24 @@ func (h *Host) takeExtents(ctx context.Context, a *account, size uintptr) ([]ext
 	}
 }
 
-// chooseExtents passes over the extents that this Host knows to be in use even
-// when etcd has them vacant. Those of a conflicting pool are among them, so that
-// the pool can be used after the next Join.
-func (h *Host) chooseExtents(ctx context.Context, a *account, size uintptr) ([]extent, error) {
+// vacant reports whether e may be taken, with mu held. It passes over the extents
+// that this Host knows to be in use even when etcd has them vacant. Those of a
+// conflicting pool are among them, so that the pool can be used after the next Join.
+func (h *Host) vacant(a *account, taken map[extent]tenure, e extent) bool {
+	_, ok := taken[e]
+	return !ok && (a.grid != windowGrid || !h.shunned[e]) &&
+		!slices.ContainsFunc(h.accountsUnder(a.prefix), func(k *account) bool { return k.held[e] || k.blocks(e) })
+}
+
+func (h *Host) chooseExtents(ctx context.Context, a *account, size uintptr, avoid ...mem.Range) ([]extent, error) {
 	taken, err := h.listExtents(ctx, a)
 	if err != nil {
 		return nil, err
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	known := h.accountsUnder(a.prefix)
 	vacant := func(e extent) bool {
-		_, ok := taken[e]
-		return !ok && (a.grid != windowGrid || !h.shunned[e]) && !slices.ContainsFunc(known, func(k *account) bool { return k.held[e] || k.blocks(e) })
+		return h.vacant(a, taken, e) && !slices.ContainsFunc(avoid, a.addresses(e).Overlaps)
 	}
 	for _, from := range a.from {
 		if fresh := a.findVacant(vacant, size, from); fresh != nil {

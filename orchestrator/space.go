@@ -1,6 +1,7 @@
 package orchestrator
 
 import (
+	"cmp"
 	"slices"
 
 	"example.com/rpcool/internal/mem"
@@ -27,10 +28,17 @@ func (s *space) add(e extent) {
 	s.insert(s.addresses(e))
 }
 
-func (s *space) grant(size uintptr) (base uintptr, ok bool) {
+func byBase(a, b mem.Range) int {
+	return cmp.Or(cmp.Compare(a.Base, b.Base), cmp.Compare(a.Size, b.Size))
+}
+
+// grant grants size bytes that overlap none of avoid.
+func (s *space) grant(size uintptr, avoid ...mem.Range) (base uintptr, ok bool) {
+	avoid = slices.Concat(avoid, s.blocked)
+	slices.SortFunc(avoid, byBase)
 	for f := s.free.next(s.origin, size); f.Size != 0; f = s.free.next(f.End(), size) {
 		r := mem.Range{Base: f.Base, Size: size}
-		for _, b := range s.blocked {
+		for _, b := range avoid {
 			if b.Overlaps(r) {
 				r.Base = b.End()
 			}
@@ -41,6 +49,15 @@ func (s *space) grant(size uintptr) (base uintptr, ok bool) {
 		}
 	}
 	return 0, false
+}
+
+// claim grants r if it is free.
+func (s *space) claim(r mem.Range) bool {
+	free := s.free.previous(r.Base).Holds(r.Base, r.Size) && !slices.ContainsFunc(s.blocked, r.Overlaps)
+	if free {
+		s.grantAt(r)
+	}
+	return free
 }
 
 // grantAt grants r, which is free.
