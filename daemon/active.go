@@ -52,7 +52,10 @@ func (d *Daemon) activate(p *pool) (err error) {
 	if a.files, segment, err = d.recoverPool(p); err != nil {
 		return err
 	}
-	if err = a.files.Verify(&p.manifest, a.load); err == nil {
+	if err = d.relocate(p, a.files); err == nil {
+		err = a.files.Verify(&p.manifest, a.load)
+	}
+	if err == nil {
 		err = a.startBoard(uintptr(p.manifest.Size), segment)
 	}
 	if err == nil {
@@ -94,11 +97,8 @@ func (a *active) load(image *puddle.Image) (err error) {
 		}
 		return media.OS{File: a.working}.Write(mem.Bytes(image.Mem+off, size), int64(off))
 	}
-	if err := keep(0, puddle.Prologue(image.Size)); err != nil {
-		return err
-	}
-	for chunk := range image.Puddles() {
-		if err := keep(chunk*puddle.ChunkBytes, uintptr(image.Puddle(chunk).Size)); err != nil {
+	for off, size := range image.Extents() {
+		if err := keep(off, size); err != nil {
 			return err
 		}
 	}

@@ -169,10 +169,10 @@ func (d *Daemon) start(ctx context.Context) (err error) {
 	}
 	d.opened = append(d.opened, d.host)
 	pools := slices.Collect(maps.Values(d.pools))
+	if err := d.resolveConflicts(joining, pools); err != nil {
+		return err
+	}
 	for _, p := range pools {
-		if p.unusable == nil {
-			p.unusable = d.host.Conflict(p.manifest.Address)
-		}
 		if p.unusable != nil {
 			d.log.Error("pool out of service", "pool", p.name(), "error", p.unusable)
 		}

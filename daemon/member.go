@@ -72,8 +72,8 @@ func (s *session) handlePool(m *control.Message, shown []*os.File) error {
 }
 
 func (s *session) openPool(spec *control.PoolSpec, answer *control.Message) (files []*os.File, err error) {
-	if !spec.Mode.Valid() {
-		return nil, errs.Unsupported.Errorf("there is no durability %d", spec.Mode)
+	if err := checkMode(spec.Mode); err != nil {
+		return nil, err
 	}
 	var create func(*pool) error
 	if spec.Create {

@@ -151,7 +151,7 @@ func (s *session) createPodPool(spec *control.PoolSpec) error {
 	}
 	pool := p.device.NewPool(cmp.Or(min(spec.Size, 2*puddle.MaxBytes), defaultPodPoolBytes))
 	pool.Name, pool.UID, pool.GID, pool.Perm = spec.Name, s.peer.UID, s.peer.GID, spec.Perm
-	if err := cmp.Or(store.CheckSize(pool.Size), checkPerm(pool.Perm)); err != nil {
+	if err := cmp.Or(puddle.CheckSize(pool.Size), checkPerm(pool.Perm)); err != nil {
 		return err
 	}
 	refund, err := s.book.Hold(&quota.Item{Resource: quota.Mapped, Amount: pool.Size}, s.accounts...) // its opening would be refused

@@ -12,6 +12,7 @@ import (
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/gate"
+	"example.com/rpcool/internal/media"
 	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/puddle"
 	"example.com/rpcool/internal/quota"
@@ -21,7 +22,7 @@ import (
 
 // pool is a pool in the data directory.
 //
-//	stored --first opener: recover, verify, load--> active --last leaves: recover--> stored
+//	stored --first opener: recover, relocate, verify, load--> active --last leaves: recover--> stored
 //
 // A pool is quarantined for as long as those steps fail. Nothing records that:
 // each attempt looks again, and changes no file that is damaged.
@@ -50,6 +51,8 @@ const (
 	defaultPoolBytes = 16 << 30
 	maxPools         = 4096
 )
+
+var errTooManyPools = errs.Limit.Errorf("the daemon has %d pools; remove some", maxPools)
 
 // loadPools reads the manifests, and returns the pools' addresses.
 func (d *Daemon) loadPools() (ranges []mem.Range, err error) {
@@ -172,7 +175,7 @@ func (s *session) lockPool(name string, create func(*pool) error) (*pool, error)
 			}
 			return p, nil
 		case p == nil && create != nil:
-			return nil, errs.Limit.Errorf("the daemon has %d pools; remove some", maxPools)
+			return nil, errTooManyPools
 		case p == nil:
 			return nil, errs.NotFound.Errorf("there is no pool %q; open it with pm.Create, or see `rpcool pool ls`", name)
 		}
@@ -192,12 +195,26 @@ func (d *Daemon) forget(p *pool) {
 	delete(d.pools, p.key)
 }
 
-func (s *session) createPool(p *pool, spec *control.PoolSpec) (err error) {
+// newManifest returns that of a new pool of the peer's, which has no address yet.
+func (s *session) newManifest(spec *control.PoolSpec) (store.Manifest, error) {
 	m := store.Manifest{
 		Name: spec.Name, UID: s.peer.UID, GID: s.peer.GID, Perm: spec.Perm, Asked: spec.Mode, SelfContained: spec.SelfContained,
 		Size: cmp.Or(uint64(mem.AlignUp(uintptr(min(spec.Size, 2*puddle.MaxBytes)), puddle.ChunkBytes)), defaultPoolBytes),
 	}
-	if err := errors.Join(store.CheckSize(m.Size), checkPerm(m.Perm)); err != nil {
+	_, _ = rand.Read(m.UUID[:]) // it cannot fail
+	return m, errors.Join(puddle.CheckSize(m.Size), checkPerm(m.Perm), checkMode(m.Asked))
+}
+
+func checkMode(mode media.Mode) error {
+	if !mode.Valid() {
+		return errs.Unsupported.Errorf("there is no durability %d", mode)
+	}
+	return nil
+}
+
+func (s *session) createPool(p *pool, spec *control.PoolSpec) error {
+	m, err := s.newManifest(spec)
+	if err != nil {
 		return err
 	}
 	p.item = quota.Item{Resource: quota.Mapped, Amount: m.Size}
@@ -207,7 +224,6 @@ func (s *session) createPool(p *pool, spec *control.PoolSpec) (err error) {
 	}
 	defer refund()
 	p.stored = refunds{s.book.Force(&p.item, s.user(m.UID))}
-	_, _ = rand.Read(m.UUID[:]) // it cannot fail
 	ctx, cancel := context.WithTimeout(s.ctx, etcdPatience)
 	defer cancel()
 	if m.Address, err = s.host.GrantPool(ctx, m.Size); err != nil {

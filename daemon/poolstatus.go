@@ -14,7 +14,7 @@ import (
 func statusOf(m *store.Manifest) control.PoolStatus {
 	return control.PoolStatus{
 		Name: m.Name, UUID: fmt.Sprintf("%x", m.UUID), Address: m.Address, Reserved: m.Size,
-		UID: m.UID, GID: m.GID, Perm: m.Perm, Openers: []control.Peer{},
+		UID: m.UID, GID: m.GID, Perm: m.Perm, Openers: []control.Peer{}, Relocating: len(m.Stages) > 0,
 	}
 }
 

@@ -144,6 +144,8 @@ func (m *monkey) message(op control.Op) *control.Message {
 		},
 		Host: "nobody", Methods: make([]control.Method, pick(m, 0, 1, 500)), Lanes: []uint32{m.Uint32N(6)},
 	}
+	r.Imports = []control.PoolSpec{*r.Pool}
+	r.Imports[0].Address = pick[uint64](m, 0, 0x4200_0000_0000, 0x4200_0000_0000)
 	if g := m.gift(hasTicket); g != nil {
 		r.Grant.ID = g.Grant.ID
 	}
@@ -236,9 +238,9 @@ func (m *monkey) step() {
 	case n < 16 && s.first != nil && (s.first.Op == control.OpOpenPool || s.first.Op == control.OpResumePool):
 		m.send(s, m.message(control.OpClosePool+control.Op(m.IntN(5))))
 	case g != nil && m.oneIn(2):
-		m.send(s, m.message(control.Op(m.IntN(int(control.OpMetrics)+2))), g.files...)
+		m.send(s, m.message(control.Op(m.IntN(int(control.OpCommitImport)+2))), g.files...)
 	default:
-		m.send(s, m.message(control.Op(m.IntN(int(control.OpMetrics)+2))))
+		m.send(s, m.message(control.Op(m.IntN(int(control.OpCommitImport)+2))))
 	}
 }
 

@@ -16,7 +16,7 @@ import (
 
 const helloPatience = 10 * time.Second
 
-// session is one program's socket. It listens on one channel, dials one, or opens a pool.
+// session is one program's socket. It listens on one channel, dials one, opens a pool or imports some.
 type session struct {
 	*Daemon
 	wire    *control.Wire
@@ -34,6 +34,7 @@ type session struct {
 	link      *link
 	member    *member
 	podMember *podMember
+	intake    *intake
 }
 
 func (d *Daemon) serve(conn *net.UnixConn) {
@@ -55,6 +56,7 @@ func (d *Daemon) serve(conn *net.UnixConn) {
 	}
 	cancel()
 	s.leavePool()
+	s.dropImport()
 	s.dialing.Wait()
 	s.unlisten()
 	if s.channel != nil {
@@ -189,6 +191,8 @@ func (s *session) handle(m *control.Message, files *[]*os.File) error {
 			return s.conclude(m, err)
 		}
 		return nil
+	case control.OpImport, control.OpImportData, control.OpCommitImport:
+		return s.handleImport(m)
 	case control.OpPage:
 		s.page(m, take(files, 2))
 		return nil

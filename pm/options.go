@@ -33,10 +33,11 @@ type Option func(*config)
 type config struct {
 	socket string
 	spec   control.PoolSpec
+	imports
 }
 
 func configure(name string, opts []Option) config {
-	cfg := config{control.SocketPath(), control.PoolSpec{Name: name, Perm: 0o600}}
+	cfg := config{socket: control.SocketPath(), spec: control.PoolSpec{Name: name, Perm: 0o600}}
 	for _, o := range opts {
 		o(&cfg)
 	}

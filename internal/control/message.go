@@ -50,6 +50,9 @@ const (
 	OpPage  // the pager's socket and flags. The request has a userfaultfd and the heap
 	OpTally // the request has the server's counters
 	OpMetrics
+	OpImport
+	OpImportData // the data file of one of those pools
+	OpCommitImport
 )
 
 // Message is any frame's body. The Op says which fields count.
@@ -63,6 +66,7 @@ type Message struct {
 	Methods []Method    `msgpack:"methods,omitempty"`
 	Status  *Status     `msgpack:"status,omitempty"`
 	Pool    *PoolSpec   `msgpack:"pool,omitempty"`
+	Imports []PoolSpec  `msgpack:"imports,omitempty"`
 	Token   string      `msgpack:"token,omitempty"` // names a confined process's guard, or pairs two pagers
 	Way     Way         `msgpack:"way,omitempty"`
 	Resumed bool        `msgpack:"resumed,omitempty"` // the server listened with an earlier daemon

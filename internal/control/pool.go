@@ -21,6 +21,9 @@ type PoolSpec struct {
 	Size             uint64
 	Perm             uint32
 	Decision         [16]byte
+	// An import says where a pool was, and is told where it will be, and as which.
+	Address uint64 `msgpack:",omitempty"`
+	UUID    [16]byte
 }
 
 // PoolStatus is a pool that the daemon holds.
@@ -38,6 +41,7 @@ type PoolStatus struct {
 	Perm       uint32 `json:"mode"`
 	Durability string `json:"durability"`
 	Openers    []Peer `json:"openers"`
+	Relocating bool   `json:"relocating"`        // its pointers are rewritten when it is next opened
 	Problem    string `json:"problem,omitempty"` // why it is quarantined, or takes no writes
 }
 
@@ -194,4 +198,35 @@ func (s *Session) DescribePool(ctx context.Context, name string, inPod bool) (*P
 		return nil, errs.Protocol.Errorf("the daemon's answer has no pool")
 	}
 	return &r.Status.Pools[0], nil
+}
+
+// MaxImports is how many pools can be imported together.
+const MaxImports = 64
+
+// Import readies new pools, which nobody else sees until CommitImport. The
+// session's end deletes them. It returns their addresses and UUIDs.
+func (s *Session) Import(ctx context.Context, pools []PoolSpec) ([]PoolSpec, error) {
+	r, err := s.request(ctx, &Message{Op: OpImport, Imports: pools}, 0)
+	if err != nil {
+		return nil, err
+	}
+	if len(r.Imports) != len(pools) {
+		return nil, errs.Protocol.Errorf("the daemon readied %d pools in place of %d", len(r.Imports), len(pools))
+	}
+	return r.Imports, nil
+}
+
+// ImportData returns the data file of one of Import's pools, to be filled.
+func (s *Session) ImportData(ctx context.Context, name string) (*os.File, error) {
+	r, err := s.request(ctx, &Message{Op: OpImportData, Pool: &PoolSpec{Name: name}}, 1)
+	if err != nil {
+		return nil, err
+	}
+	return r.files[0], nil
+}
+
+// CommitImport ends an import: with all of its pools, whose data must be synced, or if keep is false with none.
+func (s *Session) CommitImport(ctx context.Context, keep bool) error {
+	_, err := s.request(ctx, &Message{Op: OpCommitImport, Pool: &PoolSpec{Create: keep}}, 0)
+	return err
 }

@@ -203,3 +203,6 @@ func (s *Session) Close() error {
 	}
 	return errors.Join(err, CloseFiles(s.pin))
 }
+
+// Socket returns the path that the session was opened at.
+func (s *Session) Socket() string { return s.socket }

@@ -54,6 +54,9 @@ func (f OS) Reserve(off, size int64) error {
 	return f.explain("grow", err, size)
 }
 
+// Resize sets the file's length, and takes no blocks.
+func (f OS) Resize(size int64) error { return f.explain("resize", f.Truncate(size), size) }
+
 // Discard punches a hole.
 func (f OS) Discard(off, size int64) error {
 	return f.explain("shrink", f.retry(func(fd int) error {

@@ -18,6 +18,7 @@ import (
 	"unsafe"
 
 	"example.com/rpcool/internal/class"
+	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/media"
 	"example.com/rpcool/internal/mem"
 )
@@ -38,6 +39,14 @@ const (
 	DirectoryOffset = 2 * mem.PageBytes
 	HeaderBytes     = unsafe.Sizeof(Header{})
 )
+
+// CheckSize returns an error unless a pool may have that many bytes of addresses.
+func CheckSize(size uint64) error {
+	if size < MinBytes || size > MaxBytes || size%ChunkBytes != 0 {
+		return errs.Limit.Errorf("a pool of at most %d bytes; choose from 8 MiB to 1 TiB", size)
+	}
+	return nil
+}
 
 // Header starts a pool, and each of its puddles. It never changes.
 type Header struct {

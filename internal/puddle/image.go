@@ -139,12 +139,37 @@ func (m *Image) Runs(chunk uintptr) iter.Seq2[uintptr, Word] {
 func (m *Image) Objects() iter.Seq[Slot] {
 	return func(yield func(Slot) bool) {
 		for chunk := range m.Puddles() {
-			for run, head := range m.Runs(chunk) {
-				for i := range head.Slots() {
-					if (head.Full() || head.Kind() == Block && m.Bitmap(run).Has(i)) && !yield(SlotOf(run, head, i)) {
-						return
-					}
+			for s := range m.ObjectsIn(chunk) {
+				if !yield(s) {
+					return
 				}
+			}
+		}
+	}
+}
+
+// ObjectsIn is Objects for one puddle.
+func (m *Image) ObjectsIn(chunk uintptr) iter.Seq[Slot] {
+	return func(yield func(Slot) bool) {
+		for run, head := range m.Runs(chunk) {
+			for i := range head.Slots() {
+				if (head.Full() || head.Kind() == Block && m.Bitmap(run).Has(i)) && !yield(SlotOf(run, head, i)) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// Extents yields the offset and size of each part that storage backs: the prologue, and then the puddles.
+func (m *Image) Extents() iter.Seq2[uintptr, uintptr] {
+	return func(yield func(off, size uintptr) bool) {
+		if !yield(0, Prologue(m.Size)) {
+			return
+		}
+		for chunk := range m.Puddles() {
+			if !yield(chunk*ChunkBytes, uintptr(m.Puddle(chunk).Size)) {
+				return
 			}
 		}
 	}

@@ -3,6 +3,7 @@ package puddle
 import (
 	"errors"
 	"fmt"
+	"iter"
 	"math/bits"
 
 	"example.com/rpcool/internal/layout"
@@ -35,6 +36,20 @@ func (r Ref) Target(at uintptr) (target mem.Range, err error) {
 	return target, nil
 }
 
+// References yields the offset of each reference in the object in s, and what it is.
+func (types Types) References(s Slot) iter.Seq2[uintptr, Ref] {
+	return func(yield func(uintptr, Ref) bool) {
+		t := types.ByID[s.Head.Type()]
+		for off := s.Off; len(t.Series) > 0 && off+t.Size <= s.Off+s.Size; off += t.Size {
+			for _, ref := range t.Refs() {
+				if !yield(off+ref.Off, ref) {
+					return
+				}
+			}
+		}
+	}
+}
+
 // maxFindings bounds the errors that one Check returns.
 const maxFindings = 20
 
@@ -53,24 +68,21 @@ func (m *Image) Check(others []mem.Range) (pointers, foreign int64, _ error) {
 		}
 	}
 	for s := range m.Objects() {
-		t := types.ByID[s.Head.Type()]
-		for off := s.Off; len(t.Series) > 0 && off+t.Size <= s.Off+s.Size; off += t.Size {
-			for _, ref := range t.Refs() {
-				target, err := ref.Target(m.Mem + off + ref.Off)
-				switch {
-				case err != nil, target.Size == 0 && (target.Base == 0 || window.Contains(target.Base)):
-				case anyHolds(others, target):
-					foreign++
-				default:
-					pointers++
-					err = m.checkTarget(target)
-				}
-				if err == nil {
-					continue
-				}
-				if findings = append(findings, damaged(off+ref.Off, "%.200s %v", ref.Field, err)); len(findings) >= maxFindings {
-					return pointers, foreign, errors.Join(append(findings, errors.New("there may be more"))...)
-				}
+		for off, ref := range types.References(s) {
+			target, err := ref.Target(m.Mem + off)
+			switch {
+			case err != nil, target.Size == 0 && (target.Base == 0 || window.Contains(target.Base)):
+			case anyHolds(others, target):
+				foreign++
+			default:
+				pointers++
+				err = m.checkTarget(target)
+			}
+			if err == nil {
+				continue
+			}
+			if findings = append(findings, damaged(off, "%.200s %v", ref.Field, err)); len(findings) >= maxFindings {
+				return pointers, foreign, errors.Join(append(findings, errors.New("there may be more"))...)
 			}
 		}
 	}

@@ -22,6 +22,27 @@ func damaged(off uintptr, format string, args ...any) error {
 // bitmaps and the catalog. It reads only the first length bytes of the image,
 // whatever they hold.
 func (m *Image) Verify(length uintptr) error {
+	if err := m.VerifyTables(length); err != nil {
+		return err
+	}
+	var lastType TypeID
+	for chunk := range m.Puddles() {
+		for _, head := range m.Runs(chunk) {
+			lastType = max(lastType, head.Type())
+		}
+	}
+	types, err := m.ReadTypes(Types{})
+	if err == nil && int(lastType) >= len(types.ByID) {
+		err = damaged(AnchorOffset, "objects have type %d, which the catalog lacks", lastType)
+	}
+	if err == nil {
+		_, err = m.Roots(m.Locate)
+	}
+	return err
+}
+
+// VerifyTables is Verify without the catalog. It allocates nothing.
+func (m *Image) VerifyTables(length uintptr) error {
 	if length < Prologue(m.Size) {
 		return damaged(length, "the file is cut short")
 	}
@@ -37,7 +58,6 @@ func (m *Image) Verify(length uintptr) error {
 	if a := m.Anchor(); !a.Types.Sound() || !a.Roots.Sound() || !a.Top.Sound() {
 		return damaged(AnchorOffset, "the anchor fails its check")
 	}
-	var lastType TypeID
 	for chunk := uintptr(0); chunk < m.Size/ChunkBytes; chunk++ {
 		w := *m.Chunk(chunk)
 		if w == 0 {
@@ -46,19 +66,9 @@ func (m *Image) Verify(length uintptr) error {
 		if err := m.verifyPuddle(chunk, length); err != nil {
 			return err
 		}
-		for _, head := range m.Runs(chunk) {
-			lastType = max(lastType, head.Type())
-		}
 		chunk += w.Count() - 1
 	}
-	types, err := m.ReadTypes(Types{})
-	if err == nil && int(lastType) >= len(types.ByID) {
-		err = damaged(AnchorOffset, "objects have type %d, which the catalog lacks", lastType)
-	}
-	if err == nil {
-		_, err = m.Roots(m.Locate)
-	}
-	return err
+	return nil
 }
 
 func (m *Image) offsetOf(w *Word) uintptr { return mem.Addr(w) - m.Mem }

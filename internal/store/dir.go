@@ -1,22 +1,23 @@
 package store
 
 import (
+	"context"
 	"crypto/rand"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
-	"runtime/debug"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
 
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/media"
-	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/plog"
 	"example.com/rpcool/internal/puddle"
+	"example.com/rpcool/internal/relocate"
 	"example.com/rpcool/internal/repair"
 )
 
@@ -126,11 +127,13 @@ type Files struct {
 	repair.Pool
 	Dir Dir
 	All [4]*os.File // data, the two of the redo log, and the checkpoint
+
+	moving bool // so a power failure may have torn the header
 }
 
 // Open opens the pool's files.
 func (s Store) Open(m *Manifest) (_ *Files, err error) {
-	f := &Files{Dir: s.Dir(Key(m.Name))}
+	f := &Files{Dir: s.Dir(Key(m.Name)), moving: len(m.Stages) > 0}
 	for i, name := range []string{puddle.DataFile, redoFiles[0], redoFiles[1], checkpointFile} {
 		if f.All[i], err = os.OpenFile(f.Dir.file(name), os.O_RDWR, 0); err != nil {
 			return nil, errors.Join(missing(err), f.Close())
@@ -195,7 +198,7 @@ func (f *Files) checkPrologue() error {
 		return err
 	case uintptr(length) < puddle.Prologue(uintptr(f.Size)):
 		return errs.Damaged.Errorf("%s, byte %d: the file is cut short", f.Data.Name(), length)
-	case *h.Summed() != h:
+	case *h.Summed() != h && !f.moving:
 		return errs.Damaged.Errorf("%s, byte 0: the pool's header fails its checksum", f.Data.Name())
 	case h.Salt() != f.Salt:
 		return errs.Damaged.Errorf("%s, byte 0: the header is another pool's", f.Data.Name())
@@ -214,29 +217,48 @@ func (f *Files) TrimRedo(segment uint64, keep int64) (uint64, error) {
 }
 
 // Verify checks the recovered data file, and calls use with its image.
-func (f *Files) Verify(m *Manifest, use func(*puddle.Image) error) (err error) {
-	length, err := f.Data.Size()
+func (f *Files) Verify(m *Manifest, use func(*puddle.Image) error) error {
+	return puddle.Inspect(f.All[0], m.Range(), func(image *puddle.Image, length uintptr) error {
+		err := image.Verify(length)
+		if err == nil && image.Header().UUID != m.UUID {
+			err = errs.Damaged.Errorf("%s, byte 0: the header is another pool's", puddle.DataFile)
+		}
+		if err != nil {
+			return fmt.Errorf("%w, in %s", err, f.Dir)
+		}
+		return use(image)
+	})
+}
+
+// Relocate takes the recovered data file through the first of m's stages, and
+// records its progress in m and in the manifest.
+func (f *Files) Relocate(ctx context.Context, m *Manifest) error {
+	stage, placed := m.Stages[0], *m
+	placed.Address = stage.Now
+	if stage.Was != stage.Now {
+		was, now := relocate.Identity{UUID: m.UUID, Address: stage.Was}, relocate.Identity{UUID: m.UUID, Address: stage.Now}
+		if err := relocate.Headers(f.Data, m.Size, was, now); err != nil {
+			return err
+		}
+	}
+	record := func(stages []relocate.Stage) error {
+		next := *m
+		next.Stages = stages
+		err := f.Dir.SetManifest(&next)
+		if err == nil {
+			*m = next
+		}
+		return err
+	}
+	err := f.Verify(&placed, func(image *puddle.Image) error {
+		return relocate.Pointers(ctx, f.Data, image, stage, func(done uint64) error {
+			stages := slices.Clone(m.Stages)
+			stages[0].Done = done
+			return record(stages)
+		})
+	})
 	if err != nil {
 		return err
 	}
-	b, err := unix.Mmap(int(f.All[0].Fd()), 0, int(m.Size), unix.PROT_READ, unix.MAP_SHARED)
-	if err != nil {
-		return storage(err)
-	}
-	// An earlier writer may have kept its descriptor, and change the file meanwhile.
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
-	defer func() {
-		if r := recover(); r != nil {
-			err = errs.Damaged.Errorf("%s cannot be read, or changed while it was: %v", f.Data.Name(), r)
-		}
-		err = errors.Join(err, unix.Munmap(b))
-	}()
-	image := &puddle.Image{Range: m.Range(), Mem: mem.Addr(&b[0])}
-	if err = image.Verify(uintptr(length)); err == nil && image.Header().UUID != m.UUID {
-		err = errs.Damaged.Errorf("%s, byte 0: the header is another pool's", puddle.DataFile)
-	}
-	if err != nil {
-		return fmt.Errorf("%w, in %s", err, f.Dir)
-	}
-	return use(image)
+	return record(m.Stages[1:])
 }

@@ -14,6 +14,7 @@ import (
 	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/pack"
 	"example.com/rpcool/internal/puddle"
+	"example.com/rpcool/internal/relocate"
 )
 
 // Manifest is what the daemon alone records of a pool.
@@ -25,6 +26,8 @@ type Manifest struct {
 	Perm          uint32     // as a file's permission bits
 	Asked         media.Mode // the durability asked for at creation
 	SelfContained bool       `msgpack:",omitempty"` // it refuses pointers into other pools
+	// Stages is the relocation that the data has yet to go through, first to last.
+	Stages []relocate.Stage `msgpack:",omitempty"`
 }
 
 // Range returns the pool's addresses.
@@ -57,18 +60,10 @@ func decodeManifest(path string, b []byte) (m Manifest, _ error) {
 	if v := binary.LittleEndian.Uint32(b[len(manifestMagic):]); v != puddle.Version {
 		return m, errs.Version.Errorf("%s has format %d, and this release reads format %d; use a later release", path, v, puddle.Version)
 	}
-	if err := pack.Unmarshal(b[bodyAt:end], &m); err != nil || !m.Asked.Valid() || CheckSize(m.Size) != nil {
+	if err := pack.Unmarshal(b[bodyAt:end], &m); err != nil || !m.Asked.Valid() || puddle.CheckSize(m.Size) != nil {
 		return Manifest{}, errs.Damaged.Errorf("%s: the fields from byte %d are not valid", path, bodyAt)
 	}
 	return m, nil
-}
-
-// CheckSize returns an error unless a pool may have that many bytes of addresses.
-func CheckSize(size uint64) error {
-	if size < puddle.MinBytes || size > puddle.MaxBytes || size%puddle.ChunkBytes != 0 {
-		return errs.Limit.Errorf("a pool of at most %d bytes; choose from 8 MiB to 1 TiB", size)
-	}
-	return nil
 }
 
 // Manifest reads the pool's manifest. If that fails, the result still has the

@@ -10,6 +10,7 @@ import (
 
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/media"
+	"example.com/rpcool/internal/puddle"
 )
 
 var sample = Manifest{
@@ -63,7 +64,7 @@ func FuzzManifest(f *testing.F) {
 				require.Contains(t, []errs.Kind{errs.Damaged, errs.Version}, errs.KindOf(err))
 				continue
 			}
-			require.NoError(t, CheckSize(m.Size))
+			require.NoError(t, puddle.CheckSize(m.Size))
 			require.True(t, m.Asked.Valid())
 			b, err = m.encode()
 			require.NoError(t, err)

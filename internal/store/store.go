@@ -53,6 +53,9 @@ func (s Store) Keys() ([]string, error) {
 	if err := errors.Join(os.MkdirAll(s.pools(), 0o700), os.MkdirAll(s.decisions(), 0o700), syncDir(string(s))); err != nil {
 		return nil, err
 	}
+	if err := s.finishBatches(); err != nil {
+		return nil, err
+	}
 	return finished(s.pools())
 }
 
@@ -78,6 +81,26 @@ func (s Store) Create(m *Manifest) (err error) {
 			_ = os.RemoveAll(string(d)) // so does the next start
 		}
 	}()
+	if err := d.fill(m); err != nil {
+		return err
+	}
+	return rename(string(d), string(final))
+}
+
+// rename gives a directory its final name durably, or not at all.
+func rename(from, to string) error {
+	if err := os.Rename(from, to); err != nil {
+		return storage(err)
+	}
+	err := syncDir(filepath.Dir(to))
+	if err != nil {
+		_ = os.Rename(to, from) // the first error says more
+	}
+	return err
+}
+
+// fill makes d the durable directory of an empty pool.
+func (d Dir) fill(m *Manifest) error {
 	manifest, err := m.encode()
 	if err = errors.Join(err, os.MkdirAll(d.file(logsDir), 0o700)); err != nil {
 		return storage(err)
@@ -100,16 +123,7 @@ func (s Store) Create(m *Manifest) (err error) {
 	if _, err := d.Mode(m.Asked); err != nil {
 		return err
 	}
-	if err := syncDir(string(d)); err != nil {
-		return err
-	}
-	if err := os.Rename(string(d), string(final)); err != nil {
-		return storage(err)
-	}
-	if err = syncDir(s.pools()); err != nil {
-		_ = os.Rename(string(final), string(d)) // the first error says more
-	}
-	return err
+	return syncDir(string(d))
 }
 
 // write makes a file of contents, and zeros up to size.

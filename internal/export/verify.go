@@ -1,0 +1,223 @@
+package export
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"reflect"
+
+	"example.com/rpcool/internal/errs"
+	"example.com/rpcool/internal/layout"
+	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/puddle"
+	"example.com/rpcool/internal/shape"
+	"example.com/rpcool/internal/window"
+)
+
+// A program follows pointers by its own types, and compares only a root's schema
+// with them. So an export is safe if each pointer map is that of its schema, and
+// each root and reference leads to values of the type that its schema names.
+
+// Limits of the catalogs of one export, together.
+const (
+	maxCatalogBytes = 64 << 20
+	maxRefs         = 4 * layout.MaxParts // in one value of each type
+)
+
+// stored is a type of a pool.
+type stored struct {
+	*shape.Type
+	name string
+	refs []reference
+}
+
+type reference struct {
+	puddle.Ref
+	elem *shape.Type
+	// fits is the latest type whose values were found to be elem's.
+	fits *stored
+}
+
+type verifier struct {
+	all     []*arrival
+	policy  Policy
+	matcher shape.Matcher
+	refs    uint64
+}
+
+func verify(ctx context.Context, all []*arrival, policy Policy) error {
+	var catalog uintptr
+	for _, a := range all {
+		for chunk := range a.image.Puddles() {
+			for run, head := range a.image.Runs(chunk) {
+				if head.Type() == 0 {
+					catalog += a.image.Used(run, head) * puddle.SlotOf(run, head, 0).Size
+				}
+			}
+		}
+	}
+	if catalog > maxCatalogBytes {
+		return errs.Limit.Errorf("the export's types and roots take %d bytes, and may take %d", catalog, maxCatalogBytes)
+	}
+	v := &verifier{all: all, policy: policy}
+	for _, a := range all {
+		if err := v.readTypes(a); err != nil {
+			return a.within(err)
+		}
+	}
+	for _, a := range all {
+		if err := v.checkRoots(a); err != nil {
+			return a.within(err)
+		}
+		for chunk := range a.image.Puddles() {
+			if err := ctx.Err(); err != nil {
+				return err
+			}
+			if err := v.checkPuddle(a, chunk); err != nil {
+				return a.within(err)
+			}
+		}
+	}
+	return nil
+}
+
+var refKinds = map[reflect.Kind]layout.RefKind{reflect.Pointer: layout.Pointer, reflect.String: layout.String, reflect.Slice: layout.Slice}
+
+func (v *verifier) readTypes(a *arrival) error {
+	if err := a.image.Verify(a.image.Size); err != nil {
+		return err
+	}
+	types, err := a.image.ReadTypes(puddle.Types{})
+	if err != nil {
+		return err
+	}
+	a.types = make([]stored, len(types.ByID))
+	for _, t := range types.ByID[1:] {
+		for _, s := range t.Series {
+			if v.refs += s.Count; v.refs > maxRefs {
+				return errs.Limit.Errorf("its types have more than %d references among them", maxRefs)
+			}
+		}
+		s := &a.types[t.ID]
+		if s.Type, err = shape.Parse(t.Schema); err != nil {
+			return errs.Damaged.Errorf("the type %.100q: %w", t.Name, err)
+		}
+		s.name = t.Name
+		refs, agrees := t.Refs(), s.Size == t.Size
+		for off, want := range s.Refs() {
+			if agrees = agrees && len(s.refs) < len(refs); agrees {
+				r := refs[len(s.refs)]
+				agrees = r.Off == off && r.Kind == refKinds[want.Kind] && r.ElemSize == uint64(want.Elem.Size) && r.ElemAlign == uint64(want.Elem.Align)
+				s.refs = append(s.refs, reference{Ref: r, elem: want.Elem})
+			}
+			if !agrees {
+				break
+			}
+		}
+		if !agrees || len(s.refs) != len(refs) {
+			return errs.Damaged.Errorf("the pointer map of the type %.100q is not that of its fields", t.Name)
+		}
+	}
+	return nil
+}
+
+func (v *verifier) checkRoots(a *arrival) error {
+	roots, err := a.image.Roots(a.image.Locate)
+	if err != nil {
+		return err
+	}
+	for name, r := range roots {
+		t, err := shape.Parse(r.Schema)
+		if err == nil && (t.Size == 0 || r.Off >= a.Size || r.Off%uint64(t.Align) != 0) {
+			err = errors.New("is empty, or is not in the pool")
+		}
+		if err == nil {
+			if _, live := a.image.Locate(uintptr(r.Off)); !live && v.policy.ClearBadPointers {
+				continue // asking for it is an error, as it was in the original
+			}
+			err = v.checkTarget(a, &reference{elem: t}, mem.Range{Base: a.image.Base + uintptr(r.Off), Size: t.Size})
+		}
+		if err != nil {
+			return errs.Damaged.Errorf("the root %.100q %w", name, err)
+		}
+	}
+	return nil
+}
+
+func (v *verifier) checkPuddle(a *arrival, chunk uintptr) error {
+	for s := range a.image.ObjectsIn(chunk) {
+		t := &a.types[s.Head.Type()]
+		for value := s.Off; len(t.refs) > 0 && value+t.Size <= s.Off+s.Size; value += t.Size {
+			for i := range t.refs {
+				ref := &t.refs[i]
+				off := value + ref.Off
+				target, err := ref.Target(a.image.Mem + off)
+				switch {
+				case err != nil || target.Base == 0:
+				case target.Size > 0 || !window.Contains(target.Base):
+					err = v.checkTarget(a, ref, target)
+				case target.Base != window.Empty && !v.live(target.Base): // a nil check would read it
+					if err := a.file.Write(binary.LittleEndian.AppendUint64(nil, uint64(window.Empty)), int64(off)); err != nil {
+						return err
+					}
+				}
+				if err == nil {
+					continue
+				}
+				if !v.policy.ClearBadPointers {
+					return errs.Damaged.Errorf("byte %d: %.200s %w; if the original had this pointer too, an import that clears bad pointers saves the rest", off, ref.Field, err)
+				}
+				if err := a.file.Write(make([]byte, ref.End()-ref.Off), int64(off)); err != nil {
+					return err
+				}
+			}
+		}
+	}
+	return nil
+}
+
+func (v *verifier) poolAt(addr uintptr) *arrival {
+	for _, a := range v.all {
+		if a.image.Holds(addr, 1) {
+			return a
+		}
+	}
+	return nil
+}
+
+func (v *verifier) live(addr uintptr) (live bool) {
+	if a := v.poolAt(addr); a != nil {
+		_, live = a.image.Locate(addr - a.image.Base)
+	}
+	return live
+}
+
+// checkTarget returns why a reference of the pool from may not lead to target.
+func (v *verifier) checkTarget(from *arrival, ref *reference, target mem.Range) error {
+	a := from
+	if !a.image.Holds(target.Base, 1) {
+		if a = v.poolAt(target.Base); a == nil {
+			return fmt.Errorf("points to %#x, which is in none of the export's pools", target.Base)
+		}
+		if from.SelfContained {
+			return fmt.Errorf("points into %.300q, though its own pool is self-contained", a.Name)
+		}
+	}
+	off := target.Base - a.image.Base
+	s, live := a.image.Locate(off)
+	if err := s.Admit(live, off, target.Size); err != nil {
+		return err
+	}
+	t := &a.types[s.Head.Type()]
+	if off -= s.Off; off == 0 && ref.fits == t || t.Flat && ref.elem.Flat {
+		return nil
+	}
+	if !v.matcher.Embeds(t.Type, s.Size/t.Size*t.Size, off, ref.elem, target.Size) {
+		return fmt.Errorf("points to byte %d of a %.100s, where there is no value of its type", off, t.name)
+	}
+	if off == 0 && t.Size == ref.elem.Size {
+		ref.fits = t
+	}
+	return nil
+}
