@@ -48,7 +48,8 @@ func (e *writer) checkEnclosed() error {
 		for chunk := range s.image.Puddles() {
 			suspect := false
 			for i := range s.image.Chunk(chunk).Count() {
-				suspect = suspect || s.suspects[chunk+i]
+				k := s.chunks[chunk+i]
+				suspect = suspect || k != nil && k.suspect
 			}
 			if !suspect {
 				continue

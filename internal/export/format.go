@@ -63,9 +63,8 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 func (h *header) bytes() []byte { return unsafe.Slice((*byte)(unsafe.Pointer(h)), unsafe.Sizeof(*h)) }
 
-func (h *header) sum(payload []byte) uint32 {
-	return crc32.Update(crc32.Checksum(payload, castagnoli), castagnoli, h.bytes()[4:])
-}
+// sum returns what Sum should be, given the payload's.
+func (h *header) sum(payload uint32) uint32 { return crc32.Update(payload, castagnoli, h.bytes()[4:]) }
 
 func preamble() []byte { return binary.LittleEndian.AppendUint32([]byte(magic), Version) }
 
@@ -110,15 +109,20 @@ func NewReader(from io.Reader) (*Reader, error) {
 			return nil, fmt.Errorf("the export's pool %.300q: %w", p.Name, err)
 		}
 		clashes := func(o Pool) bool { return o.Name == p.Name || o.place().Overlaps(p.place()) }
-		if p.Address%puddle.ChunkBytes != 0 || !pools.Holds(p.place().Base, p.place().Size) || slices.ContainsFunc(r.Pools[:i], clashes) {
+		if p.Address%puddle.ChunkBytes != 0 || !anywhere.Holds(p.place().Base, p.place().Size) || slices.ContainsFunc(r.Pools[:i], clashes) {
 			return nil, errs.Damaged.Errorf("the export's pool %.300q is there twice, or cannot have had the addresses %v", p.Name, p.place())
 		}
 	}
 	return r, nil
 }
 
-// pools is where pools can be.
-var pools = mem.Range{Base: window.Base + puddle.ChunkBytes, Size: window.End - window.Base - puddle.ChunkBytes}
+// Where pools can be: the window, but for the chunk that has window.Empty.
+const (
+	firstAddress = uint64(window.Base + puddle.ChunkBytes)
+	addresses    = uint64(window.End) - firstAddress
+)
+
+var anywhere = mem.Range{Base: uintptr(firstAddress), Size: uintptr(addresses)}
 
 func (r *Reader) fill(b []byte) error {
 	n, err := io.ReadFull(r.from, b)
@@ -142,7 +146,7 @@ func (r *Reader) next() (h header, payload []byte, _ error) {
 		return h, nil, err
 	}
 	switch r.records++; {
-	case h.Sum != h.sum(r.buf):
+	case h.Sum != h.sum(crc32.Checksum(r.buf, castagnoli)):
 		return h, nil, errs.Damaged.Errorf("the export's record at bytes %d to %d fails its checksum; copy it or make it again", start, r.at)
 	case h.Number != r.records-1:
 		return h, nil, errs.Damaged.Errorf("the export has record %d at byte %d, where record %d belongs", h.Number, start, r.records-1)

@@ -2,6 +2,7 @@ package export
 
 import (
 	"context"
+	"hash/crc32"
 	"hash/maphash"
 	"io"
 	"slices"
@@ -10,15 +11,19 @@ import (
 	"example.com/rpcool/internal/class"
 	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/puddle"
-	"example.com/rpcool/internal/window"
 )
 
-const piecesInFlight = 3
+// Reading and comparing take longer than writing, so two goroutines do them.
+const readers, piecesInFlight = 2, 4
 
 // piece is a copy of up to a chunk, and the records that it gives.
 type piece struct {
+	extent
+	pool    int
+	known   *known
+	read    chan error
 	words   []uint64
-	records []*record
+	records []record
 }
 
 func (p *piece) bytes() []byte {
@@ -43,69 +48,83 @@ func extents(image *puddle.Image) (list []extent) {
 	return list
 }
 
-// pass writes the blocks of the extents that differ from what the file has. One
-// goroutine reads and compares while this one writes.
-func (e *writer) pass(ctx context.Context, w io.Writer) error {
-	ctx, stop := context.WithCancelCause(ctx)
-	defer stop(nil)
-	ready := make(chan *piece, piecesInFlight)
-	go func() {
-		defer close(ready)
-		for i, s := range e.sources {
-			for _, x := range s.extents {
-				for off := x.off; off < x.off+x.size && ctx.Err() == nil; off += puddle.ChunkBytes {
-					p := <-e.free
-					if err := e.read(p, i, off, min(x.off+x.size-off, puddle.ChunkBytes), x.runs); err != nil {
-						stop(err)
-					}
-					ready <- p
+// pieces yields the extents a chunk at a time, as pieces come free.
+func (e *writer) pieces(yield func(*piece) bool) {
+	for i, s := range e.sources {
+		for _, x := range s.extents {
+			for off := x.off; off < x.off+x.size; off += puddle.ChunkBytes {
+				p, chunk := <-e.free, off/puddle.ChunkBytes
+				if s.chunks[chunk] == nil {
+					s.chunks[chunk] = &known{hashes: e.zeros}
+				}
+				p.extent, p.pool, p.known = extent{off, min(x.off+x.size-off, puddle.ChunkBytes), x.runs}, i, s.chunks[chunk]
+				if !yield(p) {
+					return
 				}
 			}
 		}
-	}()
-	for p := range ready {
-		for i := 0; i < len(p.records) && ctx.Err() == nil; i++ {
-			if err := p.records[i].writeTo(w); err != nil {
-				stop(err)
+	}
+}
+
+// pass writes the blocks of the extents that differ from what the file has.
+func (e *writer) pass(ctx context.Context, w io.Writer) error {
+	ctx, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	unread, unwritten := make(chan *piece, piecesInFlight), make(chan *piece, piecesInFlight)
+	go func() {
+		defer close(unread)
+		defer close(unwritten)
+		for p := range e.pieces {
+			unread <- p
+			if unwritten <- p; ctx.Err() != nil {
+				return
 			}
+		}
+	}()
+	for range readers {
+		go func() {
+			for p := range unread {
+				p.read <- e.read(p)
+			}
+		}()
+	}
+	for p := range unwritten {
+		err := <-p.read
+		for i := 0; i < len(p.records) && err == nil && ctx.Err() == nil; i++ {
+			err = e.write(w, p.records[i])
+		}
+		if err != nil {
+			stop(err)
 		}
 		e.free <- p
 	}
 	return context.Cause(ctx)
 }
 
-// read fills p from size bytes at the start of a chunk.
-func (e *writer) read(p *piece, pool int, off, size uintptr, runs bool) error {
-	s, words := e.sources[pool], int(mem.AlignUp(size, blockBytes)/8)
+func (e *writer) read(p *piece) error {
+	s, words := e.sources[p.pool], int(mem.AlignUp(p.size, blockBytes)/8)
 	p.words, p.records = slices.Grow(p.words[:0], words)[:words], p.records[:0]
 	b := p.bytes()
-	if err := s.Read(b[:size], int64(off)); err != nil {
+	if err := s.Read(b[:p.size], int64(p.off)); err != nil {
 		return err
 	}
-	if clear(b[size:]); runs {
+	if clear(b[p.size:]); p.runs {
 		scrub(b)
 	}
-	chunk := off / puddle.ChunkBytes
-	hashes := s.hashes[chunk]
-	if hashes == nil {
-		hashes = new([puddle.ChunkBytes / blockBytes]uint64)
-		for i := range hashes {
-			hashes[i] = e.zeros
+	for at, extends := 0, false; at < len(b); at += blockBytes {
+		block, old := b[at:at+blockBytes], &p.known.hashes[at/blockBytes]
+		hash := maphash.Bytes(e.seed, block)
+		if hash == *old {
+			extends = false
+			continue
 		}
-		s.hashes[chunk] = hashes
-	}
-	for from, at := 0, 0; at <= len(b); at += blockBytes {
-		if at < len(b) {
-			if h := maphash.Bytes(e.seed, b[at:at+blockBytes]); h != hashes[at/blockBytes] {
-				hashes[at/blockBytes] = h
-				s.suspects[chunk] = s.suspects[chunk] || e.mayLeave(s, p.words[at/8:][:blockBytes/8])
-				continue
-			}
+		if !extends {
+			p.records = append(p.records, record{header{Kind: blocks, Pool: uint16(p.pool), Offset: uint64(p.off) + uint64(at)}, block[:0]})
 		}
-		if from < at {
-			p.records = append(p.records, e.record(blocks, pool, off+uintptr(from), b[from:at]))
-		}
-		from = at + blockBytes
+		r := &p.records[len(p.records)-1]
+		r.Sum, r.payload = crc32.Update(r.Sum, castagnoli, block), r.payload[:len(r.payload)+blockBytes]
+		*old, extends = hash, true
+		p.known.suspect = p.known.suspect || e.mayLeave(s, p.words[at/8:][:blockBytes/8])
 	}
 	return nil
 }
@@ -139,13 +158,14 @@ func scrub(b []byte) {
 // mayLeave reports whether a word would be a pointer out of the export. It needs no
 // types, and is fast; only the puddles that it suspects are looked at with theirs.
 func (e *writer) mayLeave(s *source, words []uint64) bool {
+	// Without a branch: the top bit says whether a word is in the window, but not in its own pool.
+	var found uint64
 	base, size := s.Address, s.Size
 	for _, w := range words {
-		if (w-uint64(window.Base) < uint64(window.End-window.Base)) != (w-base < size) && uintptr(w) != window.Empty && !e.holds(uintptr(w)) {
-			return true
-		}
+		inWindow, inPool := w-firstAddress, w-base
+		found |= (inWindow-addresses)&^inWindow ^ (inPool-size)&^inPool
 	}
-	return false
+	return found>>63 != 0 && slices.ContainsFunc(words, func(w uint64) bool { return anywhere.Holds(uintptr(w), 1) && !e.holds(uintptr(w)) })
 }
 
 func (e *writer) holds(addr uintptr) bool {

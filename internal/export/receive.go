@@ -52,6 +52,7 @@ func (r *Reader) Receive(ctx context.Context, targets []Target, policy Policy) e
 		if err := ctx.Err(); err != nil {
 			return err
 		}
+		defer all[pool].file.StartSync(off, int64(len(b)))
 		return all[pool].file.Write(b, off)
 	})
 	if err != nil {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"reflect"
 
+	"example.com/rpcool/internal/class"
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/layout"
 	"example.com/rpcool/internal/mem"
@@ -37,6 +38,16 @@ type reference struct {
 	elem *shape.Type
 	// fits is the latest type whose values were found to be elem's.
 	fits *stored
+	// For a pointer: the slots of the latest full superblock of those that it led to, and their size.
+	slots     mem.Range
+	slotBytes uint32
+}
+
+// asBefore reports whether the reference at a place in memory is a pointer that is nil, or leads to one of slots.
+func (r *reference) asBefore(at uintptr) bool {
+	addr := *mem.At[uintptr](at)
+	off := addr - r.slots.Base
+	return off < r.slots.Size && uint32(off)%r.slotBytes == 0 || addr == 0 && r.Kind == layout.Pointer
 }
 
 type verifier struct {
@@ -152,6 +163,9 @@ func (v *verifier) checkPuddle(a *arrival, chunk uintptr) error {
 			for i := range t.refs {
 				ref := &t.refs[i]
 				off := value + ref.Off
+				if ref.asBefore(a.image.Mem + off) {
+					continue
+				}
 				target, err := ref.Target(a.image.Mem + off)
 				switch {
 				case err != nil || target.Base == 0:
@@ -210,7 +224,13 @@ func (v *verifier) checkTarget(from *arrival, ref *reference, target mem.Range) 
 		return err
 	}
 	t := &a.types[s.Head.Type()]
-	if off -= s.Off; off == 0 && ref.fits == t || t.Flat && ref.elem.Flat {
+	if off -= s.Off; off == 0 && ref.fits == t {
+		if ref.Kind == layout.Pointer && s.Head.Kind() == puddle.Block && s.Head.Full() {
+			ref.slots, ref.slotBytes = mem.Range{Base: a.image.Base + s.Run + class.BitmapBytes, Size: s.Head.Slots() * s.Size}, uint32(s.Size)
+		}
+		return nil
+	}
+	if t.Flat && ref.elem.Flat {
 		return nil
 	}
 	if !v.matcher.Embeds(t.Type, s.Size/t.Size*t.Size, off, ref.elem, target.Size) {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"hash/crc32"
 	"hash/maphash"
 	"io"
 	"slices"
@@ -32,11 +33,16 @@ type source struct {
 	Pool
 	image   *puddle.Image // while it is still
 	totals  gate.Totals
-	extents []extent // that the next pass reads
-	// hashes has a hash of each block as the file has it, by chunk; nil for a chunk of zeros.
-	hashes map[uintptr]*[puddle.ChunkBytes / blockBytes]uint64
-	// suspects are the chunks with a word that would be a pointer out of the export.
-	suspects map[uintptr]bool
+	extents []extent           // that the next pass reads
+	chunks  map[uintptr]*known // nil until it has been still
+}
+
+type blockHashes [puddle.ChunkBytes / blockBytes]uint64
+
+// known is a chunk as the file has it.
+type known struct {
+	hashes  blockHashes
+	suspect bool // it has had a word that would be a pointer out of the export
 }
 
 // extent is a part of a pool that means something.
@@ -48,7 +54,7 @@ type extent struct {
 type writer struct {
 	sources []*source
 	seed    maphash.Seed
-	zeros   uint64 // the hash of a block of them
+	zeros   blockHashes // of a chunk of them
 	records uint32
 	free    chan *piece
 }
@@ -77,7 +83,7 @@ func Write(ctx context.Context, w io.Writer, sources ...Source) (err error) {
 	if _, err := w.Write(preamble()); err != nil {
 		return err
 	}
-	if err := e.record(contents, 0, 0, list).writeTo(w); err != nil {
+	if err := e.write(w, record{header{Kind: contents, Sum: crc32.Checksum(list, castagnoli)}, list}); err != nil {
 		return err
 	}
 	if err := e.pass(ctx, w); err != nil {
@@ -97,7 +103,7 @@ func Write(ctx context.Context, w io.Writer, sources ...Source) (err error) {
 	if _, err := changes.WriteTo(w); err != nil {
 		return err
 	}
-	return e.record(end, 0, 0, nil).writeTo(w)
+	return e.write(w, record{header: header{Kind: end}})
 }
 
 func newWriter(sources []Source) (*writer, error) {
@@ -105,16 +111,16 @@ func newWriter(sources []Source) (*writer, error) {
 		return nil, errs.Limit.Errorf("an export of %d pools; it may have 1 to %d", len(sources), control.MaxImports)
 	}
 	e := &writer{seed: maphash.MakeSeed(), free: make(chan *piece, piecesInFlight)}
-	e.zeros = maphash.Bytes(e.seed, make([]byte, blockBytes))
+	e.zeros = blockHashes(slices.Repeat([]uint64{maphash.Bytes(e.seed, make([]byte, blockBytes))}, len(e.zeros)))
 	for _, s := range sources {
 		p := s.Entry()
 		if slices.ContainsFunc(e.sources, func(o *source) bool { return o.Name == p.Name || o.Address == p.Address }) {
 			return nil, errs.BadName.Errorf("the pool %q is given twice", p.Name)
 		}
-		e.sources = append(e.sources, &source{Source: s, Pool: p, suspects: map[uintptr]bool{}})
+		e.sources = append(e.sources, &source{Source: s, Pool: p})
 	}
 	for range piecesInFlight {
-		e.free <- new(piece)
+		e.free <- &piece{read: make(chan error, 1)}
 	}
 	return e, nil
 }
@@ -129,11 +135,11 @@ func (e *writer) still(ctx context.Context, fn func() error) error {
 		}
 		s := rest[0]
 		return s.Still(ctx, func(image *puddle.Image, totals gate.Totals) error {
-			if s.image, s.extents = image, nil; s.hashes == nil || totals != s.totals {
+			if s.image, s.extents = image, nil; s.chunks == nil || totals != s.totals {
 				s.totals, s.extents = totals, extents(image)
 			}
-			if s.hashes == nil {
-				s.hashes = map[uintptr]*[puddle.ChunkBytes / blockBytes]uint64{}
+			if s.chunks == nil {
+				s.chunks = map[uintptr]*known{}
 			}
 			return enter(rest[1:])
 		})
@@ -141,19 +147,16 @@ func (e *writer) still(ctx context.Context, fn func() error) error {
 	return enter(slices.SortedFunc(slices.Values(e.sources), func(a, b *source) int { return cmp.Compare(a.Address, b.Address) }))
 }
 
+// record is one that is yet to be numbered. Its Sum is its payload's.
 type record struct {
 	header
 	payload []byte
 }
 
-func (e *writer) record(k kind, pool int, off uintptr, payload []byte) *record {
-	r := &record{header{Number: e.records, Kind: k, Pool: uint16(pool), Bytes: uint32(len(payload)), Offset: uint64(off)}, payload}
-	r.Sum = r.sum(payload)
+func (e *writer) write(w io.Writer, r record) error {
+	r.Number, r.Bytes = e.records, uint32(len(r.payload))
+	r.Sum = r.sum(r.Sum)
 	e.records++
-	return r
-}
-
-func (r *record) writeTo(w io.Writer) error {
 	_, err := w.Write(r.bytes())
 	if err == nil && len(r.payload) > 0 {
 		_, err = w.Write(r.payload)

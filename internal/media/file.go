@@ -54,6 +54,12 @@ func (f OS) Reserve(off, size int64) error {
 	return f.explain("grow", err, size)
 }
 
+// StartSync has the disk start on a range, or for 0 bytes on all from off, so that
+// Sync has less to wait for. It is Sync that reports a failure.
+func (f OS) StartSync(off, size int64) {
+	_ = unix.SyncFileRange(int(f.Fd()), off, size, unix.SYNC_FILE_RANGE_WRITE)
+}
+
 // Resize sets the file's length, and takes no blocks.
 func (f OS) Resize(size int64) error { return f.explain("resize", f.Truncate(size), size) }
 

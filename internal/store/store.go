@@ -4,6 +4,7 @@
 package store
 
 import (
+	"cmp"
 	"crypto/rand"
 	"crypto/sha256"
 	"encoding/hex"
@@ -12,6 +13,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"syscall"
 
 	"example.com/rpcool/internal/errs"
@@ -105,7 +107,7 @@ func (d Dir) fill(m *Manifest) error {
 	if err = errors.Join(err, os.MkdirAll(d.file(logsDir), 0o700)); err != nil {
 		return storage(err)
 	}
-	for _, f := range []struct {
+	files := []struct {
 		name     string
 		contents []byte
 		size     int64
@@ -115,10 +117,16 @@ func (d Dir) fill(m *Manifest) error {
 		{checkpointFile, media.Seal(1).Bytes(), 0},
 		{redoFiles[0], nil, plog.FirstSegmentBytes},
 		{redoFiles[1], nil, plog.FirstSegmentBytes},
-	} {
-		if err := write(d.file(f.name), f.contents, f.size, true); err != nil {
-			return err
-		}
+	}
+	// Side by side, their syncs share the file system's commit.
+	failures := make([]error, len(files))
+	var writing sync.WaitGroup
+	for i, f := range files {
+		writing.Go(func() { failures[i] = write(d.file(f.name), f.contents, f.size, true) })
+	}
+	writing.Wait()
+	if err := cmp.Or(failures...); err != nil {
+		return err
 	}
 	if _, err := d.Mode(m.Asked); err != nil {
 		return err
