@@ -21,6 +21,7 @@ func newPoolCommand(socket *string) *cobra.Command {
 	cmd := newGroup("pool", "List, inspect, check and remove pools")
 	c := client{socket, cmd.PersistentFlags().Duration("timeout", 30*time.Second, "how long to wait for the daemon, and for a pool's lock")}
 	cmd.AddCommand(newListCommand(c), newInfoCommand(c), newRemoveCommand(c), newChmodCommand(c), newCheckCommand(c))
+	cmd.AddCommand(newExportCommand(c), newImportCommand(c), newCloneCommand(c))
 	return cmd
 }
 
