@@ -14,8 +14,27 @@ import (
 func statusOf(m *store.Manifest) control.PoolStatus {
 	return control.PoolStatus{
 		Name: m.Name, UUID: fmt.Sprintf("%x", m.UUID), Address: m.Address, Reserved: m.Size,
-		UID: m.UID, GID: m.GID, Perm: m.Perm, Openers: []control.Peer{}, Relocating: len(m.Stages) > 0,
+		UID: m.UID, GID: m.GID, Perm: m.Perm, SelfContained: m.SelfContained, Openers: []control.Peer{}, Relocating: len(m.Stages) > 0,
 	}
+}
+
+// seesAllNeighbours reports whether the peer may see each pool that may point into another.
+func (s *session) seesAllNeighbours() bool {
+	if s.pod != nil {
+		for pool := range s.pod.device.Pools() {
+			if s.maySee(s.pod.manifest(pool)) != nil {
+				return false
+			}
+		}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, p := range s.pools {
+		if m := &p.manifest; (m.Name != "" || p.unusable != nil) && !m.SelfContained && s.maySee(m) != nil {
+			return false
+		}
+	}
+	return true
 }
 
 // poolStatus describes the pools that the peer may see, or only the one given.

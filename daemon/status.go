@@ -24,7 +24,7 @@ func (s *session) report(m *control.Message, answer func() *control.Message) err
 func (s *session) status() *control.Status {
 	// Empty lists stay lists in JSON.
 	st := &control.Status{
-		Protocol: control.Version, PID: os.Getpid(),
+		Protocol: control.Version, PID: os.Getpid(), AllNeighbours: s.seesAllNeighbours(),
 		Pools:    s.poolStatus(nil),
 		Channels: []control.ChannelStatus{}, Connections: []control.ConnectionStatus{}, Heaps: []control.HeapStatus{}, Users: []control.UserStatus{},
 	}

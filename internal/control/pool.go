@@ -42,6 +42,8 @@ type PoolStatus struct {
 	Durability string `json:"durability"`
 	Openers    []Peer `json:"openers"`
 	Relocating bool   `json:"relocating"`        // its pointers are rewritten when it is next opened
+
+	SelfContained bool `json:"self_contained"` // it refuses pointers into other pools
 	Problem    string `json:"problem,omitempty"` // why it is quarantined, or takes no writes
 }
 

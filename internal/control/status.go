@@ -11,6 +11,9 @@ type Status struct {
 	Pools       []PoolStatus       `json:"pools"`
 	Users       []UserStatus       `json:"users"`
 	Bytes       uint64             `json:"bytes"` // memory in all the heaps
+
+	// AllNeighbours says that Pools leaves out none that may point into another.
+	AllNeighbours bool `json:"-"`
 }
 
 // ChannelStatus is a listening channel.

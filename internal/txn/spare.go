@@ -80,6 +80,19 @@ func (p *Pool) Trim() bool {
 	return !errors.Is(err, context.DeadlineExceeded)
 }
 
+// Tidy gives back the runs that this member emptied during a hold that has ended.
+func Tidy(h *Handle) error {
+	l := h.lane
+	if err := l.lockCommit(); err != nil {
+		return err
+	}
+	defer l.unlockCommit()
+	l.space.spares.overflowed = true
+	l.dropSpares()
+	l.tidy(l.ctx)
+	return nil
+}
+
 func (p *Pool) trimLater() {
 	time.AfterFunc(p.SpareTime, func() {
 		if !p.Trim() {
