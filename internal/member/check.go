@@ -17,16 +17,30 @@ type Report struct {
 	Pointers, Foreign int64 // within the pool, and into other pools
 }
 
+// VerifyMapped is Verify for what is mapped. It needs a view, or a transaction that has changed nothing.
+func (m *Member) VerifyMapped() error {
+	length, err := m.image.Size()
+	if err != nil {
+		return err
+	}
+	return m.Verify(uintptr(length))
+}
+
+// Status returns that of the member's daemon.
+func (m *Member) Status(ctx context.Context) (status *control.Status, err error) {
+	err = m.Daemon.Do(ctx, func(s *control.Session) (err error) {
+		status, err = s.Status(ctx)
+		return err
+	})
+	return status, err
+}
+
 // Check verifies the pool in a view.
 func (m *Member) Check(ctx context.Context) (r Report, err error) {
 	if m.Updating() { // the objects that it made would seem freed
 		return r, errs.Unsupported.Errorf("the pool %q cannot be checked within its own transaction; commit first", m.Name)
 	}
-	var status *control.Status
-	err = m.Daemon.Do(ctx, func(s *control.Session) (err error) {
-		status, err = s.Status(ctx)
-		return err
-	})
+	status, err := m.Status(ctx)
 	if err != nil { // a view can tell a closed pool from a lost daemon
 		return r, cmp.Or(m.View(ctx, func() error { return nil }), err)
 	}
@@ -40,11 +54,8 @@ func (m *Member) Check(ctx context.Context) (r Report, err error) {
 		}
 	}
 	err = m.View(ctx, func() error {
-		length, err := m.image.Size()
-		if err != nil {
-			return err
-		}
-		if err = m.Verify(uintptr(length)); err == nil {
+		err := m.VerifyMapped()
+		if err == nil {
 			r.Usage = m.Usage()
 			r.Pointers, r.Foreign, err = m.Image.Check(others)
 		}
