@@ -1,16 +1,21 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"strings"
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
+	"example.com/rpcool/internal/collect"
+	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/member"
+	"example.com/rpcool/internal/reach"
 )
 
 // checkReport is a check's verdict. The counts of a damaged pool are only how far it got.
@@ -23,6 +28,10 @@ type checkReport struct {
 	ObjectBytes int64    `json:"object_bytes"`
 	Pointers    int64    `json:"pointers"`
 	Foreign     int64    `json:"foreign_pointers"` // into other pools, and not followed
+
+	Leaked      reach.Amount       `json:"leaked"`
+	LeakedTypes []reach.TypeAmount `json:"leaked_types,omitempty"` // the largest
+	LeakDoubt   string             `json:"leak_doubt,omitempty"`   // why other pools may point to some of them
 }
 
 func newCheckCommand(c client) *cobra.Command {
@@ -34,7 +43,10 @@ in it. Writers wait meanwhile. Like any opening, it first recovers the pool.
 
 It exits with 1 on damage, and names each file and place, up to 20. Users' other
 bytes have no checksum, so it cannot vouch for them. Of a disk-sync pool that is
-open elsewhere it sees the copy in memory; close the pool to check its files.`,
+open elsewhere it sees the copy in memory; close the pool to check its files.
+
+It also counts leaks: objects that no root and no other pool reaches. They are
+not damage, and ` + "`rpcool pool gc`" + ` frees them.`,
 		Args: takes(1, 1),
 
 		ValidArgsFunction: c.completeNames(0, 0, poolNames),
@@ -42,25 +54,55 @@ open elsewhere it sees the copy in memory; close the pool to check its files.`,
 	asJSON := cmd.Flags().Bool("json", false, "print one JSON object, for a damaged pool too")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		var r member.Report
-		err := c.reading(cmd.Context(), args[0], func(ctx context.Context, m *member.Member) (err error) {
-			r, err = m.Check(ctx)
+		var leaks collect.Result
+		var doubt error
+		p := startProgress(cmd.ErrOrStderr(), "checking")
+		err := c.using(cmd.Context(), control.PoolSpec{Name: args[0], ReadOnly: true}, func(m *member.Member) error {
+			err := c.bounded(cmd.Context(), func(ctx context.Context) (err error) {
+				r, err = m.Check(ctx)
+				return err
+			})
+			if err == nil {
+				leaks, doubt, err = collect.Leaks(cmd.Context(), m, collect.Options{Patience: *c.timeout, Progress: p.set})
+			}
 			return err
 		})
-		if *asJSON && (err == nil || errors.Is(err, errs.Damaged)) {
-			report := checkReport{args[0], err == nil, []string{}, r.Puddles, r.Objects, r.ObjectBytes, r.Pointers, r.Foreign}
-			if err != nil {
-				report.Problems = strings.Split(err.Error(), "\n")
-			}
+		p.stop()
+		report := checkReport{
+			Name: args[0], Sound: err == nil, Problems: []string{},
+			Puddles: r.Puddles, Objects: r.Objects, ObjectBytes: r.ObjectBytes, Pointers: r.Pointers, Foreign: r.Foreign,
+		}
+		report.Leaked, report.LeakedTypes = largest(leaks.Garbage)
+		if doubt != nil {
+			report.LeakDoubt = doubt.Error()
+		}
+		switch {
+		case *asJSON && errors.Is(err, errs.Damaged):
+			report.Problems = strings.Split(err.Error(), "\n")
 			return errors.Join(err, writeJSON(cmd.OutOrStdout(), report))
-		}
-		if err != nil {
+		case err != nil:
 			return err
+		case *asJSON:
+			return writeJSON(cmd.OutOrStdout(), report)
 		}
-		_, err = fmt.Fprintf(cmd.OutOrStdout(), `pool %s is sound
-verified: headers, allocator state, catalog; puddles %d, objects %d (%s), pointers %d
-not followed: pointers into other pools %d
-`, args[0], r.Puddles, r.Objects, humanize.IBytes(uint64(r.ObjectBytes)), r.Pointers, r.Foreign)
-		return err
+		return report.write(cmd.OutOrStdout())
 	}
 	return cmd
+}
+
+func (r checkReport) write(w io.Writer) error {
+	var text bytes.Buffer
+	fmt.Fprintf(&text, `pool %s is sound
+verified: headers, allocator state, catalog; puddles %d, objects %d (%s), pointers %d
+not followed: pointers into other pools %d
+leaked: %s
+`, r.Name, r.Puddles, r.Objects, humanize.IBytes(uint64(r.ObjectBytes)), r.Pointers, r.Foreign, amountText(r.Leaked))
+	switch {
+	case r.LeakDoubt != "":
+		fmt.Fprintf(&text, "other pools may point to some of them: %s\n", escape(r.LeakDoubt))
+	case r.Leaked.Objects > 0:
+		fmt.Fprintf(&text, "free them with `rpcool pool gc %s`\n", r.Name)
+	}
+	typeTable(&text, r.LeakedTypes)
+	return writeAligned(w, text.Bytes())
 }

@@ -22,6 +22,7 @@ func newPoolCommand(socket *string) *cobra.Command {
 	c := client{socket, cmd.PersistentFlags().Duration("timeout", 30*time.Second, "how long to wait for the daemon, and for a pool's lock")}
 	cmd.AddCommand(newListCommand(c), newInfoCommand(c), newRemoveCommand(c), newChmodCommand(c), newCheckCommand(c))
 	cmd.AddCommand(newExportCommand(c), newImportCommand(c), newCloneCommand(c))
+	cmd.AddCommand(newDumpCommand(c), newCollectCommand(c))
 	return cmd
 }
 
@@ -123,17 +124,25 @@ read and write bits. Those who have the pool open keep their access.`,
 	}
 }
 
-// reading calls use with a pool that is open read-only.
+// reading calls use with a pool that is open read-only, and a context that ends at --timeout.
 func (c client) reading(ctx context.Context, name string, use func(context.Context, *member.Member) error) error {
-	err := c.bounded(ctx, func(ctx context.Context) error {
-		m, err := member.Open(ctx, *c.socket, control.PoolSpec{Name: name, ReadOnly: true})
-		if err != nil {
-			return err
-		}
-		return errors.Join(use(ctx, m), m.Close())
+	return c.using(ctx, control.PoolSpec{Name: name, ReadOnly: true}, func(m *member.Member) error {
+		return c.bounded(ctx, func(ctx context.Context) error { return use(ctx, m) })
 	})
+}
+
+// using calls use with an open pool. --timeout bounds the opening; use bounds its own waits.
+func (c client) using(ctx context.Context, spec control.PoolSpec, use func(*member.Member) error) error {
+	var m *member.Member
+	err := c.bounded(ctx, func(ctx context.Context) (err error) {
+		m, err = member.Open(ctx, *c.socket, spec)
+		return err
+	})
+	if err == nil {
+		err = errors.Join(use(m), m.Close())
+	}
 	if errors.Is(err, context.DeadlineExceeded) {
-		return fmt.Errorf("gave up on the pool %q after %v (%w); try again, or raise --timeout", name, *c.timeout, err)
+		return fmt.Errorf("gave up on the pool %q after %v (%w); try again, or raise --timeout", spec.Name, *c.timeout, err)
 	}
 	return err
 }
