@@ -79,11 +79,9 @@ func CheckGrace(grace time.Duration) error {
 
 // Run collects m's garbage. With an error, the result has what was freed before it.
 func Run(ctx context.Context, m *member.Member, opts Options) (Result, error) {
-	c, err := start(ctx, m, opts)
-	if err == nil {
-		err = c.finish(ctx)
-	}
-	if err = errors.Join(err, c.close()); err == nil && !opts.DryRun && len(c.Garbage) > 0 {
+	c := newCollector(m, opts)
+	err := c.run(ctx, c.finish)
+	if err == nil && !opts.DryRun && len(c.Garbage) > 0 {
 		wait, cancel := c.patiently(ctx)
 		defer cancel()
 		apart(func() { _ = m.Update(wait, false, txn.Tidy) }) // or the next writer to need room does it
@@ -95,29 +93,46 @@ func Run(ctx context.Context, m *member.Member, opts Options) (Result, error) {
 // why, and the result has all that no root reaches.
 func Leaks(ctx context.Context, m *member.Member, opts Options) (_ Result, doubt, _ error) {
 	opts.DryRun, opts.Grace = true, 0
-	c, err := start(ctx, m, opts)
-	if err == nil {
+	c := newCollector(m, opts)
+	err := c.run(ctx, func(ctx context.Context) error {
 		if doubt = c.finish(ctx); doubt != nil {
 			c.Garbage = c.suspected
 		}
-	}
-	return c.Result, doubt, errors.Join(err, c.close())
+		return nil
+	})
+	return c.Result, doubt, err
 }
 
-// start takes the first look.
-func start(ctx context.Context, m *member.Member, opts Options) (*collector, error) {
-	c := &collector{Options: opts, Result: Result{Garbage: reach.Tally{}}, pool: m, suspected: reach.Tally{}}
-	switch err := CheckGrace(opts.Grace); {
+func newCollector(m *member.Member, opts Options) *collector {
+	return &collector{Options: opts, Result: Result{Garbage: reach.Tally{}}, pool: m, suspected: reach.Tally{}}
+}
+
+// run takes the first look, and calls rest under the hold.
+func (c *collector) run(ctx context.Context, rest func(context.Context) error) (err error) {
+	if err := c.start(ctx); err != nil {
+		return err
+	}
+	defer func() {
+		c.pool.Release(c.hold)
+		err = errors.Join(err, c.neighbours.close())
+	}()
+	return rest(ctx)
+}
+
+// start takes the first look, and the hold.
+func (c *collector) start(ctx context.Context) error {
+	m := c.pool
+	switch err := CheckGrace(c.Grace); {
 	case err != nil:
-		return c, err
+		return err
 	case m.Inside():
-		return c, errInside(m)
-	case m.Host == nil && !opts.DryRun:
-		return c, errs.Denied.Errorf("the pool %q was opened read-only, which allows only a dry run", m.Name)
+		return errInside(m)
+	case m.Host == nil && !c.DryRun:
+		return errs.Denied.Errorf("the pool %q was opened read-only, which allows only a dry run", m.Name)
 	}
 	wait, cancel := c.patiently(ctx)
 	defer cancel()
-	return c, m.View(wait, func() error {
+	return m.View(wait, func() error {
 		defer c.paused(time.Now())
 		graphs, err := c.read(ctx, m)
 		if err != nil {
@@ -140,13 +155,6 @@ func start(ctx context.Context, m *member.Member, opts Options) (*collector, err
 
 func errInside(m *member.Member) error {
 	return errs.Unsupported.Errorf("garbage cannot be collected within a transaction or view of the pool %q; end that first", m.Name)
-}
-
-func (c *collector) close() error {
-	if c.hold != 0 {
-		c.pool.Release(c.hold)
-	}
-	return c.neighbours.close()
 }
 
 func (c *collector) patiently(ctx context.Context) (context.Context, context.CancelFunc) {
