@@ -2,6 +2,7 @@ package pm_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log"
 	"time"
@@ -16,10 +17,8 @@ func ExamplePool_Collect() {
 	if err != nil {
 		log.Fatal(err)
 	}
-	defer pool.Close()
-
 	garbage, err := pool.Collect(ctx, pm.WithGrace(time.Minute))
-	if err != nil {
+	if err := errors.Join(err, pool.Close()); err != nil {
 		log.Fatal(err)
 	}
 	fmt.Println("freed", garbage.Objects, "objects")

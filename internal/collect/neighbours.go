@@ -72,7 +72,7 @@ func (c *collector) meet(ctx context.Context) error {
 	}
 	for _, p := range strangers {
 		wait, cancel := c.patiently(ctx)
-		m, err := member.Open(wait, c.pool.Socket, control.PoolSpec{Name: p.Name, Pod: p.Pod != "", ReadOnly: true})
+		m, err := member.Open(wait, c.pool.Daemon.Session().Socket(), control.PoolSpec{Name: p.Name, Pod: p.Pod != "", ReadOnly: true})
 		cancel()
 		switch {
 		case errors.Is(err, errs.NotFound): // it has just been removed
