@@ -120,6 +120,9 @@ func (p poolInfo) write(w io.Writer) error {
 	if hasManifest(p.PoolStatus) {
 		fmt.Fprintf(&text, "uuid\t%s\nowner\tuid %d, gid %d\nmode\t%04o\ndurability\t%s\n", p.UUID, p.UID, p.GID, p.Perm, p.Durability)
 	}
+	if p.SelfContained {
+		text.WriteString("pointers\tself-contained\n")
+	}
 	if p.Reserved > 0 {
 		fmt.Fprintf(&text, "address\t%#x, %s reserved\n", p.Address, humanize.IBytes(p.Reserved))
 	}

@@ -18,7 +18,7 @@ import (
 )
 
 func newPoolCommand(socket *string) *cobra.Command {
-	cmd := newGroup("pool", "List, inspect, check and remove pools")
+	cmd := newGroup("pool", "List, inspect, copy and remove pools")
 	c := client{socket, cmd.PersistentFlags().Duration("timeout", 30*time.Second, "how long to wait for the daemon, and for a pool's lock")}
 	cmd.AddCommand(newListCommand(c), newInfoCommand(c), newRemoveCommand(c), newChmodCommand(c), newCheckCommand(c))
 	cmd.AddCommand(newExportCommand(c), newImportCommand(c), newCloneCommand(c))
@@ -66,6 +66,9 @@ func poolTable(text *bytes.Buffer, pools []control.PoolStatus) {
 		settings, state := "-\t-\t-\t-", "ok"
 		if hasManifest(&p) {
 			settings = fmt.Sprintf("%s\t%d\t%d\t%04o", p.Durability, p.UID, p.GID, p.Perm)
+		}
+		if p.Relocating {
+			state = "ok; relocated when first opened"
 		}
 		if p.Problem != "" {
 			state = "out of service; see `rpcool pool info`"
@@ -141,8 +144,12 @@ func (c client) using(ctx context.Context, spec control.PoolSpec, use func(*memb
 	if err == nil {
 		err = errors.Join(use(m), m.Close())
 	}
+	return c.explainWait(spec.Name, err)
+}
+
+func (c client) explainWait(pool string, err error) error {
 	if errors.Is(err, context.DeadlineExceeded) {
-		return fmt.Errorf("gave up on the pool %q after %v (%w); try again, or raise --timeout", spec.Name, *c.timeout, err)
+		return fmt.Errorf("gave up on the pool %q after %v (%w); try again, or raise --timeout", pool, *c.timeout, err)
 	}
 	return err
 }

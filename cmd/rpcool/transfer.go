@@ -89,7 +89,7 @@ pointer, is refused and leaves nothing. The pool is yours, with the mode 0600.`,
 		}
 		tap.progress = startProgress(cmd.ErrOrStderr(), "importing")
 		defer tap.stop()
-		return c.explainWait(im.From(cmd.Context(), io.TeeReader(from, tap)))
+		return c.explainWait(args[1], im.From(cmd.Context(), io.TeeReader(from, tap)))
 	}
 	return cmd
 }
@@ -180,19 +180,12 @@ func (c client) copying(cmd *cobra.Command, verb string, names []string, use fun
 			})
 		})
 		if err != nil {
-			return c.explainWait(err) // the process's end closes the others
+			return c.explainWait(name, err) // the process's end closes the others
 		}
 	}
-	err := c.explainWait(use(ctx, tap, pools))
+	err := c.explainWait(names[0], use(ctx, tap, pools))
 	for _, m := range pools {
 		err = errors.Join(err, m.Close())
-	}
-	return err
-}
-
-func (c client) explainWait(err error) error {
-	if errors.Is(err, context.DeadlineExceeded) {
-		return fmt.Errorf("gave up after %v (%w); try again, or raise --timeout", *c.timeout, err)
 	}
 	return err
 }

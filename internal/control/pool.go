@@ -28,23 +28,22 @@ type PoolSpec struct {
 
 // PoolStatus is a pool that the daemon holds.
 type PoolStatus struct {
-	Name       string `json:"name"` // or its directory's, if its manifest is damaged
-	UUID       string `json:"uuid"`
-	Directory  string `json:"directory"` // empty in a pod
-	Pod        string `json:"pod,omitempty"`
-	Address    uint64 `json:"address"`
-	Reserved   uint64 `json:"reserved"`  // bytes of addresses
-	Bytes      uint64 `json:"bytes"`     // bytes of storage for data
-	LogBytes   uint64 `json:"log_bytes"` // and for logs
-	UID        uint32 `json:"uid"`
-	GID        uint32 `json:"gid"`
-	Perm       uint32 `json:"mode"`
-	Durability string `json:"durability"`
-	Openers    []Peer `json:"openers"`
-	Relocating bool   `json:"relocating"`        // its pointers are rewritten when it is next opened
-
-	SelfContained bool `json:"self_contained"` // it refuses pointers into other pools
-	Problem    string `json:"problem,omitempty"` // why it is quarantined, or takes no writes
+	Name          string `json:"name"` // or its directory's, if its manifest is damaged
+	UUID          string `json:"uuid"`
+	Directory     string `json:"directory"` // empty in a pod
+	Pod           string `json:"pod,omitempty"`
+	Address       uint64 `json:"address"`
+	Reserved      uint64 `json:"reserved"`  // bytes of addresses
+	Bytes         uint64 `json:"bytes"`     // bytes of storage for data
+	LogBytes      uint64 `json:"log_bytes"` // and for logs
+	UID           uint32 `json:"uid"`
+	GID           uint32 `json:"gid"`
+	Perm          uint32 `json:"mode"`
+	Durability    string `json:"durability"`
+	Openers       []Peer `json:"openers"`
+	Relocating    bool   `json:"relocating"`        // its pointers are rewritten when it is next opened
+	SelfContained bool   `json:"self_contained"`    // it refuses pointers into other pools
+	Problem       string `json:"problem,omitempty"` // why it is quarantined, or takes no writes
 }
 
 // Member is an opening of a pool. One in a pod has only the device, as its heap's file, and a pin.

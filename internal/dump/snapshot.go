@@ -32,13 +32,9 @@ func Take(m *puddle.Image, progress func(doneBytes, totalBytes int64)) (_ *Snaps
 	if err := os.Remove(f.Name()); err != nil {
 		return nil, err
 	}
-	if _, err := f.Write(mem.Bytes(m.Mem, puddle.Prologue(m.Size))); err != nil {
-		return nil, err
-	}
 	var done int64
-	for chunk := range m.Puddles() {
-		start := chunk * puddle.ChunkBytes
-		for off, end := start, start+uintptr(m.Puddle(chunk).Size); off < end; off += puddle.ChunkBytes {
+	for start, size := range m.Extents() {
+		for off, end := start, start+size; off < end; off += puddle.ChunkBytes {
 			n, err := f.WriteAt(mem.Bytes(m.Mem+off, min(end-off, puddle.ChunkBytes)), int64(off))
 			if err != nil {
 				return nil, err

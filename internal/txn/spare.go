@@ -66,27 +66,18 @@ func (p *Pool) Trim() bool {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), trimPatience)
 	defer cancel()
-	err := p.Update(ctx, false, func(h *Handle) error {
-		if err := h.lane.lockCommit(); err != nil {
-			return err
-		}
-		defer h.lane.unlockCommit()
-		p.trimDue.Store(false)
-		p.space.spares.overflowed = true
-		p.dropSpares()
-		p.tidy(ctx)
-		return nil
-	})
+	err := p.Update(ctx, false, Tidy)
 	return !errors.Is(err, context.DeadlineExceeded)
 }
 
-// Tidy gives back the runs that this member emptied during a hold that has ended.
+// Tidy releases the spare runs, and those that this member emptied during a hold that has ended.
 func Tidy(h *Handle) error {
 	l := h.lane
 	if err := l.lockCommit(); err != nil {
 		return err
 	}
 	defer l.unlockCommit()
+	l.trimDue.Store(false)
 	l.space.spares.overflowed = true
 	l.dropSpares()
 	l.tidy(l.ctx)
