@@ -26,8 +26,19 @@ image:
 demo: build
 	examples/demo.sh
 
-# So that the tests share one build with the package that they install.
-test test-system: export GOFLAGS += -trimpath
+# With these, the tests, the linters and what the tests build and install compile each dependency
+# once: the tags keep the standard library the same with and without cgo. lab.Tags repeats them.
+TAGS = netgo,osusergo
+test test-system lint: export GOFLAGS += -trimpath -tags=$(TAGS)
+
+# The linters vet.
+GOTEST = $(GO) test -vet=off
+
+# The longest start first, so that no core idles at the end.
+PACKAGES = ./rpcool ./pm ./...
+
+# One more than the cores, because tests wait for disks and leases.
+JOBS ?= $(shell expr $$(nproc) + 1)
 
 # These take minutes under the race detector, which sees no shared memory, and they mostly
 # drive code that other packages' tests put under it.
@@ -35,10 +46,10 @@ UNRACED = /cmd/|/examples/socialnet|/internal/powerfail
 
 # The last but one checks that the address window is free in a position-independent executable.
 test:
-	$(GO) test ./...
-	CGO_ENABLED=1 $(GO) test -race -short $$($(GO) list ./... | grep -Ev '$(UNRACED)')
-	$(GO) test -buildmode=pie ./internal/window ./internal/alloc ./heap
-	cd bench && $(GO) test ./...
+	$(GOTEST) -p $(JOBS) $(PACKAGES)
+	CGO_ENABLED=1 GORACE="atexit_sleep_ms=0 $$GORACE" $(GOTEST) -p $(JOBS) -race -short $$($(GO) list $(PACKAGES) | grep -Ev '$(UNRACED)')
+	$(GOTEST) -buildmode=pie ./internal/window ./internal/alloc ./heap
+	cd bench && $(GOTEST) ./...
 
 # The bank under SIGKILLs; the ordinary test run gives it 100.
 KILLS ?= 10000
@@ -46,14 +57,16 @@ soak:
 	$(GO) test ./pm -run '^TestBankSurvivesKills$$' -count 1 -timeout 0 -v -kills $(KILLS)
 
 # Tests that need Docker, dpkg-deb, or the emulated hardware that .ci/lab fetches.
+# Only the packages that have one are linked, the longest first.
 test-system:
-	$(GO) test -tags system -p 2 -count 1 -run '^TestSystem' ./...
-	cd bench && $(GO) test -tags system -count 1 -run '^TestSystem' ./containers
+	$(GOTEST) -tags system,$(TAGS) -p 2 -count 1 -run '^TestSystem' ./rpcool \
+		$$(grep -rl --include='*_test.go' --exclude-dir=bench --exclude-dir=bin '^func TestSystem' . | xargs dirname | sort -u)
+	cd bench && $(GOTEST) -tags system,$(TAGS) -count 1 -run '^TestSystem' ./containers
 
 # The linters see the code under the tag verbs, which needs libibverbs-dev.
 lint:
-	CGO_ENABLED=1 $(GOLANGCI_LINT) run ./...
-	cd bench && CGO_ENABLED=1 $(GOLANGCI_LINT) run ./...
+	CGO_ENABLED=1 $(GOLANGCI_LINT) run --build-tags $(TAGS) ./...
+	cd bench && CGO_ENABLED=1 $(GOLANGCI_LINT) run --build-tags $(TAGS) ./...
 
 bench:
 	cd bench && $(GO) run . $(BENCHFLAGS)

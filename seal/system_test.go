@@ -60,7 +60,7 @@ func TestSystemConfinementUnderDockersDefaultProfile(t *testing.T) {
 	skipOutsideCI(t, run("docker", "info"))
 	dir, name := t.TempDir(), "rpcool-seal-test-"+strings.ToLower(rand.Text())
 	t.Setenv("CGO_ENABLED", "0")
-	require.NoError(t, run("go", "test", "-c", "-o", filepath.Join(dir, "test"), "."))
+	require.NoError(t, run("go", "test", "-c", "-vet=off", "-o", filepath.Join(dir, "test"), "."))
 	require.NoError(t, os.WriteFile(filepath.Join(dir, "Dockerfile"), []byte("FROM scratch\nCOPY test /test\n"), 0o600))
 	require.NoError(t, run("docker", "build", "--force-rm", "--tag", name, dir))
 	t.Cleanup(func() { require.NoError(t, run("docker", "rmi", name)) })

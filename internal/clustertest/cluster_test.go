@@ -16,6 +16,8 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/require"
+
+	"example.com/rpcool/internal/lab"
 )
 
 // cluster is etcd and hosts on a network with no way out.
@@ -33,7 +35,7 @@ func startCluster(t *testing.T) *cluster {
 	c := &cluster{t: t, name: buildImages(t), dir: t.TempDir()}
 	t.Setenv("CGO_ENABLED", "0")
 	binary := filepath.Join(c.dir, "test")
-	mustRun(t, "go", "test", "-c", "-tags=system", "-o", binary, ".")
+	mustRun(t, "go", "test", "-c", "-vet=off", "-tags=system,"+lab.Tags, "-o", binary, ".")
 	require.NoError(t, errors.Join(os.Chmod(c.dir, 0o755), os.Chmod(binary, 0o755)))
 	for role := range roles {
 		require.NoError(t, os.Symlink("test", filepath.Join(c.dir, role)))

@@ -55,13 +55,17 @@ const (
 	SoftRoCEAddr = "10.1.0.1"
 )
 
+// Tags are the Makefile's build tags. A test that builds a program gives them too,
+// or every package that imports net is compiled again.
+const Tags = "netgo,osusergo"
+
 // Build compiles the tests of the calling package with cgo and the given comma-separated
 // build tags, and returns the binary's path. It can use only libraries that the tree has.
 func Build(t *testing.T, tags string) string {
 	t.Helper()
 	locate(t)
 	binary := filepath.Join(t.TempDir(), "test")
-	build := exec.Command("go", "test", "-c", "-vet=off", "-tags", tags, "-o", binary)
+	build := exec.Command("go", "test", "-c", "-vet=off", "-tags", tags+","+Tags, "-o", binary)
 	build.Env = append(os.Environ(), "CGO_ENABLED=1")
 	out, err := build.CombinedOutput()
 	require.NoError(t, err, "%s", out)
