@@ -14,6 +14,7 @@ import (
 
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/pm"
 )
 
@@ -91,6 +92,7 @@ func (p *puppet) overstep(ctx context.Context) (worked error) {
 }
 
 func TestReadOnlyOpenerHasNoWayToWrite(t *testing.T) {
+	short.Skip(t, "permissions")
 	eachModeAtSite(t, func(t *testing.T, _ *daemonSite, mode pm.Durability) {
 		createPile(t, "pile", inMode(mode, pm.WithMode(0o644)), 100)
 		pool := open(t, "pile")
@@ -109,6 +111,7 @@ func TestReadOnlyOpenerHasNoWayToWrite(t *testing.T) {
 }
 
 func TestModeDecidesWhichUsersMayOpen(t *testing.T) {
+	short.Skip(t, "permissions")
 	startDaemonSite(t)
 	owner := puppetAs(t, ownerUID, ownerGID)
 	users := []struct {
@@ -173,6 +176,7 @@ func TestPoolThatAnotherProcessMapsCannotBeRemoved(t *testing.T) {
 }
 
 func TestKilledOpenersLeaveTheDaemonNoDescriptors(t *testing.T) {
+	short.Skip(t, "descriptors")
 	t.Setenv("GOGC", "off") // or the daemon's collector would close what it leaks
 	eachModeAtSite(t, func(t *testing.T, s *daemonSite, mode pm.Durability) {
 		descriptors := func() int {

@@ -502,9 +502,13 @@ func TestBankSurvivesKills(t *testing.T) {
 		{pm.DiskSync, pm.ProcessCrash},
 		{pm.ForcedCacheFlush, pm.DiskSync},
 	}
+	kills := (*bankKills + len(pairs) - 1) / len(pairs)
+	if testing.Short() { // the last two pairs have every mode
+		pairs, kills = pairs[3:], (kills+1)/2
+	}
 	for i, modes := range pairs {
 		t.Run(fmt.Sprint(modes[0], "+", modes[1]), func(t *testing.T) {
-			testBankUnderKills(t, modes, rand.New(rand.NewPCG(seed, uint64(i))), (*bankKills+len(pairs)-1)/len(pairs))
+			testBankUnderKills(t, modes, rand.New(rand.NewPCG(seed, uint64(i))), kills)
 		})
 	}
 }

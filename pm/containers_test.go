@@ -12,6 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/heap"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/pm"
 )
 
@@ -57,7 +58,7 @@ func TestContainersFollowTheirTransactions(t *testing.T) {
 	eachMode(t, func(t *testing.T, pool *pm.Pool) {
 		c, rng := root[containers](t, pool), rand.New(rand.NewPCG(1, 2))
 		model := containersModel{values: map[string]int{}}
-		for step := range 1200 {
+		for step := range short.Pick(1200, 250) {
 			next := containersModel{maps.Clone(model.values), slices.Clone(model.vector)}
 			err := pool.Update(t.Context(), func(tx *pm.Tx) error {
 				for range 1 + rng.IntN(8) {

@@ -23,6 +23,7 @@ import (
 	"example.com/rpcool/internal/plog"
 	"example.com/rpcool/internal/puddle"
 	"example.com/rpcool/internal/shelf"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/pm"
 )
 
@@ -55,7 +56,7 @@ func TestKillDuringCreateLeavesAWholePoolOrNone(t *testing.T) {
 			require.NoError(t, pool.Close())
 			pools++
 		}
-		for round := range 4 {
+		for round := range short.Pick(4, 2) {
 			prefix := fmt.Sprint("round", round, "/")
 			creator := spawnChild(t, nil, "creator", prefix, int(mode))
 			require.NoError(t, creator.answer())
@@ -122,6 +123,7 @@ func TestPoolAtItsMaxSizeRollsBack(t *testing.T) {
 }
 
 func TestFileSizeLimitRollsBack(t *testing.T) {
+	short.Skip(t, "sizes")
 	eachModeAtSite(t, func(t *testing.T, _ *daemonSite, mode pm.Durability) {
 		createPile(t, "pile", inMode(mode))
 		writer := puppetOn(t, "pile")
@@ -148,6 +150,7 @@ func TestLogWithoutRoomRollsBack(t *testing.T) {
 }
 
 func TestFullFileSystemRollsBack(t *testing.T) {
+	short.Skip(t, "sizes")
 	for _, mode := range []pm.Durability{pm.ProcessCrash, pm.ForcedCacheFlush} { // tmpfs cannot give DiskSync
 		t.Run(mode.String(), func(t *testing.T) {
 			const mountBytes = 12 << 20

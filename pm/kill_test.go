@@ -9,6 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/pm"
 	"example.com/rpcool/rpcool"
 )
@@ -224,7 +225,7 @@ func TestDaemonRestartsAfterManyGrants(t *testing.T) {
 		require.NoError(t, err)
 		require.NoError(t, server.Close())
 	}
-	for range 12 {
+	for range short.Pick(12, 2) {
 		s.killAndRestart()
 	}
 	requirePile(t, open(t, "pile"), 1)

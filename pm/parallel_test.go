@@ -16,6 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/heap"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/pm"
 	"example.com/rpcool/rpcool/rpcooltest"
 )
@@ -54,7 +55,7 @@ func TestWritersAndViewsAreSerializable(t *testing.T) {
 				if i < 2 {
 					run = openings[i%2].Update
 				}
-				for range 500 {
+				for range short.Pick(500, 150) {
 					if err := run(ctx, func(tx *pm.Tx) error { return move(tx, rng) }); !errors.Is(err, errGiveUp) && !assert.NoError(t, err) {
 						return
 					}
@@ -185,7 +186,7 @@ func TestOpeningsFreeEachOthersObjects(t *testing.T) {
 		for seed := range uint64(4) {
 			opening, rng := open(t, pool.Name()), rand.New(rand.NewPCG(seed, 0))
 			writers.Go(func() {
-				for range 1500 {
+				for range short.Pick(1500, 500) {
 					if !assert.NoError(t, opening.UpdateParallel(t.Context(), func(tx *pm.Tx) error { return replace(tx, s, rng) })) {
 						return
 					}
@@ -203,7 +204,7 @@ func TestAProducerReusesWhatAConsumerFrees(t *testing.T) {
 	rpcooltest.Start(t)
 	producer := create(t, "p", pm.WithDurability(pm.ProcessCrash), pm.WithMaxSize(8<<20))
 	consumer := open(t, "p")
-	for range 100 {
+	for range short.Pick(100, 5) {
 		made := make([]*[64]byte, 10_000)
 		update(t, producer, func(tx *pm.Tx) (err error) {
 			for i := 0; i < len(made) && err == nil; i++ {
@@ -270,6 +271,7 @@ func TestOneCallLocksAllOfAnArray(t *testing.T) {
 }
 
 func TestAnOpeningThatOnlyFreesStaysSmall(t *testing.T) {
+	short.Skip(t, "sizes")
 	rpcooltest.Start(t)
 	producer := create(t, "p", pm.WithDurability(pm.ProcessCrash), pm.WithMaxSize(8<<20))
 	consumer, made, rng := open(t, "p"), make([][]byte, 100), rand.New(rand.NewPCG(1, 2))
@@ -288,9 +290,6 @@ func TestAnOpeningThatOnlyFreesStaysSmall(t *testing.T) {
 		runtime.ReadMemStats(&m)
 		return int64(m.HeapAlloc)
 	}
-	before, rounds := heapAfter(500), 15_000
-	if testing.Short() {
-		rounds = 500
-	}
-	require.Less(t, heapAfter(rounds)-before, int64(512<<10))
+	before := heapAfter(500)
+	require.Less(t, heapAfter(15_000)-before, int64(512<<10))
 }

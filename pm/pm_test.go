@@ -12,6 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/heap"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/pm"
 	"example.com/rpcool/rpcool/rpcooltest"
 )
@@ -144,6 +145,7 @@ func TestCommitsLastAndFailuresDoNot(t *testing.T) {
 }
 
 func TestGrowsAndGivesSpaceBack(t *testing.T) {
+	short.Skip(t, "sizes")
 	eachMode(t, func(t *testing.T, pool *pm.Pool) {
 		l, reader := root[list](t, pool), open(t, pool.Name(), pm.ReadOnly())
 		empty := stats(t, pool)
@@ -197,6 +199,7 @@ func TestSpareRoomGoesBackByItself(t *testing.T) {
 }
 
 func TestATransactionReusesWhatItMadeAndFreed(t *testing.T) {
+	short.Skip(t, "sizes")
 	rpcooltest.Start(t)
 	for _, d := range []pm.Durability{pm.DiskSync, pm.ProcessCrash, pm.ForcedCacheFlush} {
 		pool := create(t, d.String(), pm.WithDurability(d), pm.WithMaxSize(16<<20))

@@ -25,6 +25,7 @@ import (
 	"example.com/rpcool/heap"
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/internal/store"
 	"example.com/rpcool/pm"
 )
@@ -327,7 +328,8 @@ func (s *daemonSite) requireTidy() {
 
 // eachModeAtSite runs a test for each durability, with a daemon that it may kill.
 func eachModeAtSite(t *testing.T, test func(t *testing.T, s *daemonSite, mode pm.Durability)) {
-	for _, mode := range softwareModes {
+	// ProcessCrash is ForcedCacheFlush without the flushes.
+	for _, mode := range short.Pick(softwareModes, []pm.Durability{pm.DiskSync, pm.ForcedCacheFlush}) {
 		t.Run(mode.String(), func(t *testing.T) { test(t, startDaemonSite(t), mode) })
 	}
 }

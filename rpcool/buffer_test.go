@@ -9,6 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/heap"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/rpcool"
 )
 
@@ -59,7 +60,7 @@ func TestRepliesLastUntilReset(t *testing.T) {
 func TestLargeRepliesAreFreed(t *testing.T) {
 	atEachLevel(t, func(t *testing.T, _ *process, conn *rpcool.Conn) {
 		ctx, buf := bounded(t), must(conn.NewBuffer(64))
-		for range 20 {
+		for range short.Pick(20, 2) {
 			out := must(fill.Call(ctx, buf, must(heap.Clone(buf, new(1<<20)))))
 			require.Equal(t, 1<<20, bytes.Count(*out, []byte{'x'}))
 			require.NoError(t, buf.Reset())
@@ -117,7 +118,7 @@ func TestUseAfterClose(t *testing.T) {
 func TestConnectionHeap(t *testing.T) {
 	atEachLevel(t, func(t *testing.T, _ *process, conn *rpcool.Conn) {
 		ctx, buf := bounded(t), newBuffer(t, conn)
-		for range 20 { // twice the heap in all
+		for range short.Pick(20, 2) { // in full, twice the heap
 			in := must(heap.Clone(conn.Heap(), list(10_000)))
 			require.NoError(t, buf.Reset())
 			require.EqualValues(t, 10_000*10_001/2, *must(sum.Call(ctx, buf, in)))

@@ -10,6 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/heap"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/rpcool"
 )
 
@@ -45,7 +46,7 @@ func TestCyclesAndSharingSurvive(t *testing.T) {
 
 func TestLongList(t *testing.T) {
 	atEachLevel(t, func(t *testing.T, _ *process, conn *rpcool.Conn) {
-		const n = 200_000
+		n := short.Pick(200_000, 5000)
 		require.EqualValues(t, n*(n+1)/2, *must(sum.Invoke(bounded(t), conn, list(n))))
 	})
 }

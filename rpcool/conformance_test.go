@@ -3,6 +3,7 @@ package rpcool_test
 import (
 	"crypto/tls"
 	"flag"
+	"fmt"
 	"net"
 	"os"
 	"os/exec"
@@ -46,7 +47,7 @@ var conformance = []string{
 
 // conform runs the conformance suite in another process.
 func conform(t *testing.T, args ...string) {
-	cmd := exec.Command(must(os.Executable()), append(args, "-test.v", "-test.run=^("+strings.Join(conformance, "|")+")$")...)
+	cmd := exec.Command(must(os.Executable()), append(args, "-test.v", fmt.Sprint("-test.short=", testing.Short()), "-test.run=^("+strings.Join(conformance, "|")+")$")...)
 	out, err := cmd.CombinedOutput()
 	require.NoError(t, err, "%s", out)
 	for _, name := range conformance {

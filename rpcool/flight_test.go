@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/heap"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/rpcool"
 )
 
@@ -49,7 +50,7 @@ func TestManyGoroutinesShareAConnection(t *testing.T) {
 		var wg sync.WaitGroup
 		for g := range 32 {
 			wg.Go(func() {
-				for i := range 200 {
+				for i := range short.Pick(200, 50) {
 					in := &node{Value: int64(g), Name: fmt.Sprint(g, i)}
 					out, err := echo.Invoke(ctx, conn, in)
 					if !assert.NoError(t, err) || !assert.Equal(t, in, out) {
@@ -166,7 +167,7 @@ func TestRacingCancellationsLeakNothing(t *testing.T) {
 		for seed := range uint64(4) {
 			wg.Go(func() {
 				rng := rand.New(rand.NewPCG(seed, 0))
-				for i := range 1000 {
+				for i := range short.Pick(1000, 250) {
 					ctx, cancel := context.WithTimeout(t.Context(), time.Duration(rng.IntN(400))*time.Microsecond)
 					in := &node{Value: int64(i), Name: string(bytes.Repeat([]byte{byte(i)}, rng.IntN(40_000)))}
 					out, err := echo.Invoke(ctx, conn, in)

@@ -7,6 +7,8 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
+
+	"example.com/rpcool/internal/short"
 )
 
 const module = "example.com/rpcool/"
@@ -21,6 +23,7 @@ func dependencies(t *testing.T, pattern string) []string {
 }
 
 func TestImportsRunOneWay(t *testing.T) {
+	short.Skip(t, "imports")
 	base := []string{"golang.org/x/sys", "github.com/vmihailenco/msgpack", "github.com/vmihailenco/tagparser", module + "internal"}
 	for pattern, below := range map[string][]string{
 		"rpcool":         {module + "pm", module + "heap", module + "rdma"},

@@ -17,6 +17,7 @@ import (
 	"example.com/rpcool/daemon"
 	"example.com/rpcool/heap"
 	"example.com/rpcool/internal/control"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/rpcool"
 	"example.com/rpcool/rpcool/rpcooltest"
 )
@@ -109,7 +110,7 @@ func TestServerKilled(t *testing.T) {
 
 func TestKilledServersNameIsFreeAtOnce(t *testing.T) {
 	rpcooltest.Start(t)
-	for range 10 {
+	for range short.Pick(10, 2) {
 		server := startServer(t, "-shared")
 		old := dial(t)
 		server.kill()
@@ -159,7 +160,7 @@ func TestClientKilledInsideTheAllocator(t *testing.T) {
 		return len(taken)
 	}
 	before, rng := freeBuffers(), rand.New(rand.NewPCG(1, 1))
-	for range 50 {
+	for range short.Pick(50, 5) {
 		client := spawn(t, "churner")
 		client.expect("churning")
 		time.Sleep(time.Duration(rng.IntN(5000)) * time.Microsecond)
@@ -176,9 +177,10 @@ func TestServerKilledWhileStarting(t *testing.T) {
 	began := time.Now()
 	startServer(t, "-shared").kill()
 	startup := time.Since(began)
-	for step := range time.Duration(40) {
+	steps := short.Pick[time.Duration](40, 5)
+	for step := range steps {
 		server := spawn(t, "server", "-shared")
-		time.Sleep(startup * step / 40)
+		time.Sleep(startup * step / steps)
 		server.kill()
 		require.NoError(t, listen(t).Close())
 	}

@@ -23,6 +23,7 @@ import (
 
 	"example.com/rpcool/heap"
 	"example.com/rpcool/internal/paging"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/internal/twohosts"
 	"example.com/rpcool/rpcool"
 )
@@ -173,7 +174,7 @@ func TestPagedMemoryMatchesAModel(t *testing.T) {
 	for seed := range goroutines {
 		wg.Go(func() {
 			random := rand.New(rand.NewPCG(uint64(seed), 0))
-			for step := range 300 {
+			for step := range short.Pick(300, 75) {
 				a := access{First: random.IntN(words>>random.IntN(8)/goroutines)*goroutines + seed, Step: goroutines << random.IntN(10), Add: random.Int64N(3)}
 				a.Count = min(1+random.IntN(300), 1+(words-1-a.First)/a.Step)
 				a.Words = model

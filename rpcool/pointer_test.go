@@ -17,6 +17,7 @@ import (
 	"example.com/rpcool/internal/layout"
 	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/queue"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/rpcool"
 )
 
@@ -76,7 +77,7 @@ func TestIsolatedArgumentChangingInFlight(t *testing.T) {
 	in := must(heap.Clone(conn.Heap(), list(2)))
 	words := wordsOf(in)
 	choices := [2]uint64{words.next, 8}
-	for round := range 2000 {
+	for round := range short.Pick(2000, 400) {
 		words.next = choices[0]
 		pending := must(sum.Start(ctx, buf, in))
 		for i := range 500 + round%2 {

@@ -19,6 +19,7 @@ import (
 	"github.com/stretchr/testify/require"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/rpcool"
 	"example.com/rpcool/rpcool/rpcooltest"
 )
@@ -67,7 +68,7 @@ func TestConnectAndKillLeaksNothing(t *testing.T) {
 	const dials = 20
 	clients := 150
 	if testing.Short() || underRaceDetector() {
-		clients = 20
+		clients = 6
 	}
 	d, data := startDaemon(t)
 	server := startServer(t, fmt.Sprint("-heap=", 256<<30))
@@ -108,6 +109,7 @@ func findFile(t *testing.T, dir, name string) string {
 }
 
 func TestIdleConnectionsBurnNothing(t *testing.T) {
+	short.Skip(t, "idle processes")
 	rpcooltest.Start(t)
 	server := startServer(t)
 	client := spawn(t, "caller", "200")
@@ -130,7 +132,7 @@ func TestMoreBusyClientsThanCores(t *testing.T) {
 	for range 8 * runtime.NumCPU() {
 		buf := newBuffer(t, dial(t))
 		wg.Go(func() {
-			for range 2000 {
+			for range short.Pick(2000, 400) {
 				if !assert.NoError(t, failure(noop.Call(ctx, buf, nil))) {
 					return
 				}

@@ -15,6 +15,7 @@ import (
 
 	"example.com/rpcool/heap"
 	"example.com/rpcool/internal/ledger"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/rpcool"
 	"example.com/rpcool/rpcool/rpcooltest"
 	"example.com/rpcool/seal"
@@ -189,7 +190,7 @@ func TestABufferKeptSealed(t *testing.T) {
 	in := must(heap.Clone(buf, list(3)))
 	require.NoError(t, buf.Seal())
 	require.ErrorIs(t, buf.Seal(), rpcool.ErrBusy)
-	for range 10_000 {
+	for range short.Pick(10_000, 1000) {
 		require.EqualValues(t, 6, *must(sum.Call(ctx, buf, in)))
 		require.NoError(t, buf.Reset())
 	}

@@ -11,7 +11,7 @@ import (
 
 func TestSystemConformanceOverRDMA(t *testing.T) {
 	guest := lab.Machine{Setup: lab.SoftRoCE, Binary: lab.Build(t, "verbs")}.Boot(t,
-		"-wire=rdma", "-wire-ip="+lab.SoftRoCEAddr, "-test.v", "-test.short", "-test.run=^("+strings.Join(conformance, "|")+")$")
+		"-wire=rdma", "-wire-ip="+lab.SoftRoCEAddr, "-test.v", "-test.run=^("+strings.Join(conformance, "|")+")$")
 	guest.Await("--- PASS: TestTransportIsReported")
 	guest.Wait()
 }

@@ -18,6 +18,7 @@ import (
 
 	"example.com/rpcool/heap"
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/rpcool"
 	"example.com/rpcool/seal"
 )
@@ -186,6 +187,7 @@ func TestAfterTheDaemonEnds(t *testing.T) {
 }
 
 func TestConfinementNeedsNoPrivilege(t *testing.T) {
+	short.Skip(t, "permissions")
 	requireMappingQueries(t)
 	if os.Getuid() != 0 {
 		t.Skip("the other tests are running without privilege")

@@ -14,6 +14,7 @@ import (
 	"example.com/rpcool/heap"
 	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/pod"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/rpcool"
 )
 
@@ -63,7 +64,7 @@ func TestAreasAreWipedAndReusedWithoutEtcd(t *testing.T) {
 	secret := bytes.Repeat([]byte("secret"), 1000)
 	var first pod.Area
 	var revision int64
-	for round := range 5 {
+	for round := range short.Pick(5, 2) {
 		conn := must(a.dial(channel))
 		area := r.links()[0].Area
 		if round == 0 {
@@ -111,6 +112,7 @@ func TestWhatCannotCrossHostsIsRefused(t *testing.T) {
 }
 
 func TestOnlyNamedGroupsMayMapTheDevice(t *testing.T) {
+	short.Skip(t, "permissions")
 	if os.Geteuid() != 0 {
 		t.Skip("only root can run a client as another user")
 	}

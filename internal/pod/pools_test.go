@@ -15,6 +15,7 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"example.com/rpcool/heap"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/pm"
 	"example.com/rpcool/rpcool"
 )
@@ -30,7 +31,7 @@ func TestWritersOnTwoHostsUnderKills(t *testing.T) {
 	rng, hosts := rand.New(rand.NewPCG(5, 5)), []*host{a, b}
 	movers := []*process{a.spawn("mover", "").ready(), b.spawn("mover", "").ready()}
 	var last bank
-	for round := range 24 {
+	for round := range short.Pick(24, 8) {
 		time.Sleep(time.Duration(rng.IntN(20)) * time.Millisecond)
 		i := rng.IntN(2)
 		if round%4 == 3 {
@@ -53,7 +54,7 @@ func TestWritersOnTwoHostsUnderKills(t *testing.T) {
 
 func TestAPoolsLife(t *testing.T) {
 	_, a, b := twoHosts(t)
-	for range 8 { // more than fit at once
+	for range short.Pick(8, 2) { // in full, more than fit at once
 		pool := must(a.open("big", pm.Create(), pm.InPod()))
 		root := must(pm.Root[[]byte](pool, "bytes"))
 		require.Empty(t, *root)

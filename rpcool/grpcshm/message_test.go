@@ -16,6 +16,8 @@ import (
 	pb "google.golang.org/grpc/interop/grpc_testing"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/types/known/wrapperspb"
+
+	"example.com/rpcool/internal/short"
 )
 
 // tooLarge keeps of a size error what gRPC's two kinds of call agree on.
@@ -23,6 +25,7 @@ func tooLarge(err error) string { return strings.Replace(text(err), "grpc: ", ""
 
 var messageScenarios = []scenario{
 	{name: "default-limits", client: bothKinds(func(r *trial, call exchange) {
+		short.Skip(r.T, "sizes")
 		r.see("ResourceExhausted", code(call(r.ctx, 4<<20, 0)))
 		r.see("ResourceExhausted desc = grpc: received message larger than max (4194314 vs. 4194304)", call(r.ctx, 0, 4<<20))
 		r.see("<nil>", call(r.ctx, 0, 4<<20-10))
