@@ -9,6 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/internal/window"
 )
 
@@ -45,7 +46,7 @@ func runChild(spec string) error {
 func TestSweepRepairsAKill(t *testing.T) {
 	h := newHeap(t, killHeapBytes)
 	survivor := newChurn(h.lane(1), 1)
-	for seed := range 60 {
+	for seed := range short.Pick(60, 10) {
 		cmd := exec.CommandContext(t.Context(), os.Args[0])
 		cmd.Env = append(os.Environ(), fmt.Sprint(childEnv, "=", seed))
 		cmd.ExtraFiles, cmd.Stderr = []*os.File{h.file}, os.Stderr
@@ -86,7 +87,7 @@ func TestSweepSeesPastAnUnfinishedClaim(t *testing.T) {
 func TestSweepBesideALiveLane(t *testing.T) {
 	h := newHeap(t, 64*mib)
 	done := make(chan error)
-	go func() { done <- newChurn(h.lane(1), 1).steps(200000) }()
+	go func() { done <- newChurn(h.lane(1), 1).steps(short.Pick(200000, 50000)) }()
 	var failure error
 	for seed := uint64(0); seed < 100 && failure == nil; seed++ {
 		if failure = newChurn(h.lane(victim), seed).steps(100); failure == nil {
