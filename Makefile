@@ -28,8 +28,9 @@ demo: build
 
 # With these, the tests, the linters and what the tests build and install compile each dependency
 # once: the tags keep the standard library the same with and without cgo. lab.Tags repeats them.
+# No test reads debug information, which slows each link.
 TAGS = netgo,osusergo
-test test-system lint: export GOFLAGS += -trimpath -tags=$(TAGS)
+test test-system lint: export GOFLAGS += -trimpath -tags=$(TAGS) -ldflags=-w
 
 # The linters vet.
 GOTEST = $(GO) test -vet=off

@@ -36,7 +36,7 @@ func command(t *testing.T, dir string, args ...string) *exec.Cmd {
 	cmd.Dir, cmd.Stderr = dir, t.Output()
 	// With -trimpath, copies of the source share the build cache. Other modules
 	// come from the module cache, so RPCool can come only from what was installed.
-	cmd.Env = append(cmd.Environ(), "CGO_ENABLED=0", "GOFLAGS=-trimpath -tags="+lab.Tags, "GOWORK=off", "GOPROXY=off", "GOSUMDB=off")
+	cmd.Env = append(cmd.Environ(), "CGO_ENABLED=0", "GOFLAGS=-trimpath -ldflags=-w -tags="+lab.Tags, "GOWORK=off", "GOPROXY=off", "GOSUMDB=off")
 	return cmd
 }
 
