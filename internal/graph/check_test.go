@@ -13,6 +13,7 @@ import (
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/layout"
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/internal/window"
 )
 
@@ -139,7 +140,7 @@ func TestCheckEndsWhileTheBytesChange(t *testing.T) {
 		}
 	}()
 	defer func() { close(stop); <-stopped }()
-	for range 100_000 {
+	for range short.Pick(100_000, 10_000) {
 		if err := errors.Join(checkAt[fuzzed](t, r.Base, r), checkAt[twig](t, r.Base, r)); err != nil {
 			require.ErrorIs(t, err, errs.BadPointer)
 		}

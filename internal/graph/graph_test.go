@@ -12,6 +12,7 @@ import (
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/layout"
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/internal/window"
 )
 
@@ -132,6 +133,7 @@ func list(n int) (head *node) {
 }
 
 func TestLongListSurvivesCollections(t *testing.T) {
+	short.Skip(t, "sizes")
 	out := roundTrip(t, list(200_000), sharedMemory(t))
 	runtime.GC()
 	list(200_000) // reuses whatever was wrongly freed
@@ -145,6 +147,7 @@ func TestLongListSurvivesCollections(t *testing.T) {
 }
 
 func TestOverlappingSlicesAreNotQuadratic(t *testing.T) {
+	short.Skip(t, "sizes")
 	all := make([][]*int, 50_000)
 	array := make([]*int, len(all))
 	for i := range all {
