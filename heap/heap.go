@@ -88,7 +88,8 @@ func String(a Allocator, s string) (string, error) {
 // Cycles and sharing are kept, also between a struct and a pointer to its
 // field, and between slices that overlap. A slice's capacity becomes its
 // length. What a's heap already holds is not copied: the result points at it,
-// and is p itself if that is held. A failure allocates nothing.
+// and is p itself if that is held. An empty slice of such an array keeps its
+// capacity, if a frees objects alone. A failure allocates nothing.
 func Clone[T any](a Allocator, p *T) (*T, error) {
 	t, err := layout.For[T]()
 	if err != nil {
@@ -116,6 +117,7 @@ func Free[T any](a Allocator, p *T) error {
 // FreeAll frees every object of a that p reaches, once each; *p itself may be
 // on the Go heap. It does not enter other allocators' objects. Nothing else may
 // still use what is freed, and that includes what a [Clone] left uncopied.
+// In a transaction, a pm.Shared or pm.Weak is released, not followed.
 //
 // An object that is reached only past its start, as through s[1:], stays
 // allocated and is reported as [ErrBadPointer]; the rest are freed.

@@ -17,6 +17,8 @@ var (
 	ErrClosed       error = errs.Closed       // the pool was closed, or the transaction is over
 	ErrTypeMismatch error = errs.TypeMismatch // a root was stored with another type
 	ErrBadPointer   error = errs.BadPointer   // a pointer leads out of the pools, or to what was freed
+	ErrFreed        error = errs.Freed        // a Handle or a counted reference outlived its object, or debug mode saw a freed one used
+	ErrUnlogged     error = errs.Unlogged     // debug mode found a store that was not logged
 	ErrDamaged      error = errs.Damaged      // the pool's files or logs are not sound
 	ErrStorage      error = errs.Storage      // a write or sync failed; the commit may have happened
 	ErrUnsupported  error = errs.Unsupported  // the durability, or that nesting, cannot be given

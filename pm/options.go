@@ -1,10 +1,15 @@
 package pm
 
 import (
+	"cmp"
 	"io/fs"
+	"os"
+	"strconv"
 
 	"example.com/rpcool/internal/control"
+	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/media"
+	"example.com/rpcool/internal/member"
 )
 
 // Durability is what a commit survives, and by what means.
@@ -34,6 +39,7 @@ type config struct {
 	socket string
 	spec   control.PoolSpec
 	imports
+	local  []member.Option
 }
 
 func configure(name string, opts []Option) config {
@@ -72,3 +78,23 @@ func WithMode(perm fs.FileMode) Option { return func(c *config) { c.spec.Perm = 
 // SelfContained makes a new pool refuse, at every commit of every opener, a pointer
 // into another pool, so that it can always be exported alone. Of an old pool it insists on that.
 func SelfContained() Option { return func(c *config) { c.spec.SelfContained = true } }
+
+// Debug makes this opening look for stores that were not logged, and for use of
+// freed objects. A transaction or view that finds one undoes it, and fails with
+// ErrUnlogged or ErrFreed. RPCOOL_DEBUG=1 does the same for every opening.
+//
+// It keeps a copy of the pool in memory, and goes through all of it for each
+// transaction and view. A read-only opener has nothing to look for, and ignores it.
+func Debug() Option { return func(c *config) { c.local = append(c.local, member.Debug) } }
+
+func (c *config) readEnvironment() error {
+	text := os.Getenv("RPCOOL_DEBUG")
+	on, err := strconv.ParseBool(cmp.Or(text, "0"))
+	if err != nil {
+		return errs.Unsupported.Errorf("RPCOOL_DEBUG is %.64q; set it to 1 or 0", text)
+	}
+	if on {
+		Debug()(c)
+	}
+	return nil
+}

@@ -24,7 +24,10 @@ func Open(ctx context.Context, name string, opts ...Option) (*Pool, error) {
 	if cfg.spec.Create && cfg.spec.ReadOnly {
 		return nil, fmt.Errorf("pm: open %q: %w", name, errs.Denied.Errorf("a read-only opener cannot create a pool"))
 	}
-	m, err := member.Open(ctx, cfg.socket, cfg.spec)
+	if err := cfg.readEnvironment(); err != nil {
+		return nil, fmt.Errorf("pm: open %q: %w", name, err)
+	}
+	m, err := member.Open(ctx, cfg.socket, cfg.spec, cfg.local...)
 	if err != nil {
 		return nil, fmt.Errorf("pm: open %q: %w", name, err)
 	}

@@ -102,3 +102,16 @@ func (tx *Tx) Lock(mutexes ...*Mutex) error {
 	}
 	return txn.Lock(&tx.part, addrs)
 }
+
+// OnCommit has fn called once the outermost transaction is durable, before its
+// Update returns. Such functions run in the order that they were given, on the
+// transaction's goroutine and after its locks are freed, so they may start another.
+// If one panics the rest still run, and then Update panics; the commit stands.
+//
+// If the outcome is unknown, as when a commit fails with ErrStorage, neither
+// these nor those of OnAbort are called. Nor are they if the process dies first.
+func (tx *Tx) OnCommit(fn func()) { txn.OnCommit(&tx.part, fn) }
+
+// OnAbort is OnCommit for a transaction that was rolled back, for any reason. The
+// last function given runs first, as with defer.
+func (tx *Tx) OnAbort(fn func()) { txn.OnAbort(&tx.part, fn) }

@@ -7,6 +7,7 @@ import (
 	"unsafe"
 
 	"example.com/rpcool/internal/errs"
+	"example.com/rpcool/internal/graph"
 	"example.com/rpcool/internal/layout"
 	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/window"
@@ -35,9 +36,15 @@ type Backing interface {
 	Err() error
 }
 
-// Journal is told of bytes before they change, so that the change can be undone.
-// If it cannot take them it does not return.
-type Journal interface{ Log(addr, size uintptr) }
+// Journal is a transaction.
+type Journal interface {
+	// Log is told of bytes before they change, so that the change can be undone.
+	// If it cannot take them it does not return.
+	Log(addr, size uintptr)
+	// Release ends counted references. With all, a value whose last one ends is
+	// freed as by FreeAll.
+	Release(refs []graph.Counted, all bool) error
+}
 
 // Arena is for one goroutine in Bump mode. In the others it is as safe for
 // many as its Backing.

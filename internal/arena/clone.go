@@ -30,7 +30,7 @@ func (a *Arena) Clone(root unsafe.Pointer, t *layout.Type) (unsafe.Pointer, erro
 	if err := a.Err(); err != nil {
 		return nil, err
 	}
-	policy := graph.Policy{Keep: a.Backing}
+	policy := graph.Policy{Keep: a.Backing, KeepRoom: a.Mode == Blocks}
 	if a.Mode == Go {
 		return graph.ToGo(src, t, policy)
 	}

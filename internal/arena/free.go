@@ -1,6 +1,7 @@
 package arena
 
 import (
+	"errors"
 	"runtime"
 	"slices"
 	"unsafe"
@@ -21,19 +22,30 @@ func (a *Arena) Free(addr uintptr) error {
 }
 
 // FreeAll frees each of a's blocks that root reaches, through the Go heap and
-// a's own blocks. It goes on after a block that cannot be freed.
+// a's own blocks. It goes on after a block that cannot be freed. In a
+// transaction, it releases counted references instead of following them.
 func (a *Arena) FreeAll(root unsafe.Pointer, t *layout.Type) error {
+	counted, err := a.FreeOwned(root, t)
+	counted = slices.DeleteFunc(counted, func(c graph.Counted) bool { return !window.Contains(c.Cell) }) // of a detached copy
+	if len(counted) > 0 {
+		err = errors.Join(err, a.Journal.Release(counted, true))
+	}
+	return err
+}
+
+// FreeOwned is FreeAll that leaves the counted references to its caller.
+func (a *Arena) FreeOwned(root unsafe.Pointer, t *layout.Type) ([]graph.Counted, error) {
 	if err := a.Err(); err != nil || a.Mode != Blocks || root == nil || t.Size == 0 {
-		return err
+		return nil, err
 	}
 	src := pin(root)
 	if window.Contains(src) && !a.Backing.Keeps(src, t.Size) {
-		return errs.BadPointer.Errorf("cannot free the %s at %#x: it was freed already, or is another allocator's", t.Name(), src)
+		return nil, errs.BadPointer.Errorf("cannot free the %s at %#x: it was freed already, or is another allocator's", t.Name(), src)
 	}
-	addrs, err := graph.Addresses(src, t, (*foreign)(a))
+	addrs, counted, err := graph.Addresses(src, t, (*foreign)(a), a.Journal != nil)
 	runtime.KeepAlive(root)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	// Downwards, so that an address inside a block is tried while the block is
 	// still ours, and cannot have become the start of another goroutine's.
@@ -51,10 +63,10 @@ func (a *Arena) FreeAll(root unsafe.Pointer, t *layout.Type) error {
 	}
 	for _, r := range refusals {
 		if a.Backing.Keeps(r.addr, 1) { // nothing pointed at its block's start
-			return r.err
+			return counted, r.err
 		}
 	}
-	return a.Err()
+	return counted, a.Err()
 }
 
 // foreign keeps a walk out of the shared memory that an arena does not own.

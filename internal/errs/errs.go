@@ -40,6 +40,8 @@ const (
 	Unsealed
 	NoCluster
 	Quota
+	Unlogged
+	Freed
 	kindCount
 )
 
@@ -71,6 +73,8 @@ var texts = [kindCount]string{
 	Unsealed:       "not sealed",
 	NoCluster:      "cluster unreachable",
 	Quota:          "quota exceeded",
+	Unlogged:       "unlogged store",
+	Freed:          "use after free",
 }
 
 func (k Kind) Error() string {

@@ -162,13 +162,22 @@ func (g *Gate) Leave() {
 }
 
 // EnterParallel waits until only parallel writers are in the pool.
-func (g *Gate) EnterParallel(ctx context.Context) error {
+func (g *Gate) EnterParallel(ctx context.Context) error { return g.EnterInTurn(ctx, 0) }
+
+// EnterInTurn is EnterParallel that first gives the other parallel writers some time to leave.
+func (g *Gate) EnterInTurn(ctx context.Context, wait time.Duration) error {
 	if err := g.own(ctx); err != nil {
 		return err
 	}
 	defer g.Leave()
 	if g.viewer() != 0 {
 		if err := g.Await(ctx, poolLock, g.holder, func() bool { return g.viewer() == 0 }); err != nil {
+			return err
+		}
+	}
+	if wait > 0 {
+		began := time.Now()
+		if err := g.Await(ctx, poolLock, g.holder, func() bool { return g.writer() == 0 || time.Since(began) > wait }); err != nil {
 			return err
 		}
 	}

@@ -17,7 +17,7 @@ const (
 // bucket's words count only while the member that they name is alive.
 type bucket struct {
 	guard   mem.Shared64 // a Token; held to take an entry
-	_       uint64
+	spare   mem.Shared64 // in a pod, half of a Watch
 	entries [7]Held
 }
 

@@ -48,6 +48,7 @@ func (s *Shared) Members() (members []Member) {
 // any point, and returns its members too.
 func ResumeRoster(s *Shared) (*Roster, []Member) {
 	r, members := &Roster{Shared: s, serial: s.admitted.Load(), taken: make([]bool, MaxMembers)}, s.Members()
+	s.Mended() // a Dismiss may have been cut short before it counted its rescue
 	for _, lock := range []*mem.Shared64{&s.committer, &s.owner} {
 		if t := lock.Load(); !s.Alive(Token(t)) {
 			lock.CompareAndSwap(t, 0)

@@ -5,6 +5,7 @@
 //	board   the part that the daemon and writers change; readers map it read-only
 //	lobby   the part that readers change too. It can delay a writer, never mislead one.
 //	hold    a member's claim that nothing freed from now on is reused
+//	watch   a member's wish to know when a slot is given to another object
 //
 // A lock holds its owner's token. Only the daemon frees a dead member's locks,
 // after it has rolled back. Three groups exclude each other:
@@ -64,7 +65,8 @@ type Board struct {
 	admitted   mem.Shared64 // daemon: counts the members so far
 	alone      ended        // changed under owner
 	rescues    mem.Shared64 // daemon: counts the writers that died in a transaction
-	_          [mem.LineBytes - 56]byte
+	watchReach mem.Shared32 // of the writers' watches
+	mends      mem.Shared32 // counts changes to the pool that no transaction may have counted
 
 	// committer, a Token, guards the allocator's words, the redo log's end and
 	// the rest of this line.
@@ -116,6 +118,7 @@ type lobby struct {
 		presence
 		_ [mem.LineBytes - 16]byte
 	}
+	watchReach mem.Shared32 // of the readers' watches
 }
 
 // Note is what writers know of the run that starts at a page, under the commit lock.
@@ -124,8 +127,15 @@ type Note struct {
 	FreedAt  uint64       // the Clock at its latest free
 }
 
-// FileBytes returns the sizes of the board's and the lobby's files. Both are sparse.
+// FileBytes returns the sizes of the board's and the lobby's files. Both are sparse,
+// and end with a table of watches.
 func FileBytes(poolBytes uintptr) (board, lobbyBytes uintptr) {
+	board, lobbyBytes = AcrossBytes(poolBytes)
+	return board + watchCount(poolBytes)*watchBytes, lobbyBytes + watchCount(poolBytes)*watchBytes
+}
+
+// AcrossBytes returns the sizes that Across needs. They are part of a pod's format.
+func AcrossBytes(poolBytes uintptr) (board, lobbyBytes uintptr) {
 	board = unsafe.Sizeof(Board{}) + poolBytes/mem.PageBytes*unsafe.Sizeof(Note{}) + poolBytes/puddle.ChunkBytes*4
 	return mem.AlignUp(board, mem.PageBytes), mem.AlignUp(unsafe.Sizeof(lobby{}), mem.PageBytes)
 }
@@ -135,10 +145,11 @@ type Shared struct {
 	*Board
 	Notes []Note // by page
 	// Stamps change, for each chunk, when its puddle gains room that no member claims.
-	Stamps []mem.Shared32
-	lobby  *lobby
-	mapped [2][]byte
-	across bool // so no futex reaches every waiter
+	Stamps                     []mem.Shared32
+	lobby                      *lobby
+	writersWatch, readersWatch watchTable
+	mapped                     [2][]byte
+	across                     bool // so no futex reaches every waiter
 }
 
 // Map maps a pool's board and lobby.
@@ -159,6 +170,9 @@ func Map(boardFile, lobbyFile *os.File, poolBytes uintptr, readOnly bool) (*Shar
 	}
 	_ = unix.Madvise(b, unix.MADV_DONTDUMP) // a core dump would fill the holes
 	s := at(mem.Addr(&b[0]), mem.Addr(&l[0]), poolBytes)
+	n := watchCount(poolBytes)
+	s.writersWatch = watchTable{&s.watchReach, mem.Addr(&b[boardBytes-n*watchBytes]), n, watchBytes / 2}
+	s.readersWatch = watchTable{&s.lobby.watchReach, mem.Addr(&l[lobbyBytes-n*watchBytes]), n, watchBytes / 2}
 	s.mapped = [2][]byte{b, l}
 	return s, nil
 }
@@ -168,6 +182,9 @@ func Map(boardFile, lobbyFile *os.File, poolBytes uintptr, readOnly bool) (*Shar
 func Across(board, lobby, poolBytes uintptr) *Shared {
 	s := at(board, lobby, poolBytes)
 	s.across = true
+	// Such memory is not sparse, and readers can write all of it.
+	s.writersWatch = watchTable{&s.watchReach, mem.Addr(&s.buckets[0].spare), bucketCount / 2, unsafe.Sizeof(bucket{})}
+	s.readersWatch = s.writersWatch
 	return s
 }
 

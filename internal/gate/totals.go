@@ -38,6 +38,24 @@ func (s *Shared) Totals() Totals {
 	return t
 }
 
+// Epoch changes after anyone may rightly have changed the pool's objects: by one
+// for each transaction that ends.
+func (s *Shared) Epoch() uint64 {
+	t := s.Totals()
+	return t.Commits + t.Rollbacks + t.Rescues + uint64(s.mends.Load())
+}
+
+// Mended adds one to the Epoch, for a change outside any transaction.
+func (s *Shared) Mended() { s.mends.Add(1) }
+
+// Writers counts the parallel transactions. One that it misses is in the Epoch.
+func (s *Shared) Writers() (n uint32) {
+	for i := range s.seated() {
+		n += s.members[i].writers.Load()
+	}
+	return n
+}
+
 // Carry has a new board count on from an earlier one's totals.
 func (r *Roster) Carry(t Totals) {
 	r.alone.commits.Store(t.Commits)

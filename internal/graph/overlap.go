@@ -114,6 +114,8 @@ func (w *overlapWalk) follow(ref *layout.Ref, at uintptr) error {
 	e, size, err := w.plan.check(ref, addr, n)
 	if size > 0 {
 		w.pieces = append(w.pieces, piece{object{src: addr, size: size, unit: ref.Elem.Unit}, ref, len(w.uses)})
+	} else if n == 0 {
+		e = w.plan.keepRoom(e, ref, at, addr)
 	}
 	w.useAt[at+ref.Off] = len(w.uses)
 	w.uses = append(w.uses, use{edge: e, views: 1})

@@ -32,6 +32,9 @@ type Policy struct {
 	Pool     Pool      // may be nil
 	MaxBytes uintptr   // bounds Plan.Size; 0 for no bound
 	Lender   Lender    // may be nil
+	// KeepRoom also keeps the array of a slice that has capacity but no length.
+	// Where blocks are freed alone, the copy may be all that reaches it.
+	KeepRoom bool
 }
 
 // Lender has memory for the large objects without pointers in a copy on the Go heap.
@@ -50,7 +53,7 @@ type object struct {
 // edge refers to off bytes into an object.
 type edge struct {
 	object   int
-	off, len uintptr
+	off, len uintptr // len is ^capacity for an empty slice whose array is kept
 }
 
 // A plan starts with two objects that are not copied, so that every edge is
@@ -78,6 +81,8 @@ type Plan struct {
 	unread  []unread
 
 	wantsSpare bool
+	counts     bool // the walk ends at counted references, and lists them
+	counted    []Counted
 	visiting   bool      // no copy follows, so an object without pointers may be listed twice
 	enough     int       // the object at which a walk ends, if it is not 0
 	spare      []uintptr // arrays behind slices of length 0, for Addresses
@@ -104,7 +109,7 @@ func newPlan(policy Policy) *Plan {
 
 func (p *Plan) forget() {
 	p.objects = append(p.objects[:0], object{}, object{})
-	p.edges, p.size, p.spare = p.edges[:0], 0, nil
+	p.edges, p.size, p.spare, p.counted = p.edges[:0], 0, nil, nil
 }
 
 // Size returns the bytes that the copy takes, with each object rounded up to
@@ -113,7 +118,7 @@ func (p *Plan) Size() uintptr { return p.size }
 
 // Release ends the use of p.
 func (p *Plan) Release() {
-	p.policy, p.wantsSpare, p.inPlace, p.visiting, p.enough = Policy{}, false, false, false, 0
+	p.policy, p.wantsSpare, p.counts, p.inPlace, p.visiting, p.enough = Policy{}, false, false, false, false, 0
 	if cap(p.edges) > maxPooledEdges || cap(p.marks.pages) > maxPooledPages {
 		return
 	}

@@ -42,7 +42,9 @@ func (p *Plan) fillShared() (root uintptr) {
 		for at := o.dst; len(refs) > 0 && at < o.dst+o.size; at += o.unit.Size {
 			for r, e := range edges[:len(refs)] {
 				*mem.At[uintptr](at + refs[r].Off) = p.resolve(e)
-				storeLength(&refs[r], at, e.len)
+				if storeLength(&refs[r], at, e.len); int(e.len) < 0 {
+					*mem.At[[2]uintptr](at + refs[r].Off + 8) = [2]uintptr{0, ^e.len}
+				}
 			}
 			edges = edges[len(refs):]
 		}

@@ -36,20 +36,21 @@ func Walk(root uintptr, t *layout.Type, policy Policy) (*Plan, error) {
 
 // Addresses returns, in ascending order, the start of each object that root
 // reaches without passing through what skip keeps. That includes the array
-// behind a slice that has capacity but no length.
-func Addresses(root uintptr, t *layout.Type, skip Keeper) ([]uintptr, error) {
+// behind a slice that has capacity but no length. If counts is true, it does not
+// follow counted references, and returns them too.
+func Addresses(root uintptr, t *layout.Type, skip Keeper, counts bool) ([]uintptr, []Counted, error) {
 	p := newPlan(Policy{Keep: skip})
 	defer p.Release()
-	p.wantsSpare = true
+	p.wantsSpare, p.counts = true, counts
 	if err := p.walk(root, t); err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	addrs := p.spare
 	for _, o := range p.objects[firstCopied:] {
 		addrs = append(addrs, o.src)
 	}
 	slices.Sort(addrs)
-	return slices.Compact(addrs), nil
+	return slices.Compact(addrs), p.counted, nil
 }
 
 // Visit calls found with each object that root reaches and a copy would take.
@@ -124,6 +125,8 @@ func (p *Plan) walkDisjoint() error {
 				e, size, err := p.check(ref, addr, n)
 				if size > 0 {
 					e.object, err = p.intern(object{src: addr, size: size, unit: ref.Elem.Unit}, ref)
+				} else if n == 0 {
+					e = p.keepRoom(e, ref, at, addr)
 				}
 				if err != nil {
 					return err
@@ -142,6 +145,10 @@ func load(addr uintptr) uintptr { return atomic.LoadUintptr(mem.At[uintptr](addr
 func (p *Plan) read(ref *layout.Ref, value uintptr) (addr, n uintptr) {
 	at := value + ref.Off
 	if ref.Kind == layout.Pointer {
+		if p.counts && IsCounted(ref) {
+			p.counted = AppendCounted(p.counted, ref, value)
+			return 0, 1
+		}
 		return load(at), 1
 	}
 	if p.inPlace {
@@ -152,6 +159,18 @@ func (p *Plan) read(ref *layout.Ref, value uintptr) (addr, n uintptr) {
 		p.spare = append(p.spare, addr)
 	}
 	return addr, n
+}
+
+// keepRoom returns the edge for a reference to no elements at addr, in the value at an address.
+func (p *Plan) keepRoom(e edge, ref *layout.Ref, value, addr uintptr) edge {
+	if !p.policy.KeepRoom || ref.Kind != layout.Slice || !window.Contains(addr) || addr&(ref.Elem.Align-1) != 0 {
+		return e
+	}
+	room := load(value + ref.Off + 16)
+	if over, size := bits.Mul(uint(room), uint(ref.Elem.Size)); over != 0 || size == 0 || !p.policy.Keep.Keeps(addr, uintptr(size)) {
+		return e
+	}
+	return edge{object: absolute, off: addr, len: ^room}
 }
 
 // check judges a reference to n elements at addr. If they are to be copied it

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -35,6 +36,7 @@ type Member struct {
 	unpinned chan struct{} // closed when the tether has ended and the pool is drained
 	close    func() error
 	lent     bool
+	debug    bool
 	shelved  atomic.Int32 // slots in use
 
 	mu        sync.Mutex
@@ -56,9 +58,15 @@ func Of(h Holder) *Member { return h.member() }
 // Handle returns a handle for m.
 func (m *Member) Handle() Handle { return Handle{m} }
 
+// Option is a choice of one opener, which the daemon is not told of.
+type Option uint8
+
+// Debug is txn.Config.Debug.
+const Debug Option = 1
+
 // Open opens a pool through the daemon at socket.
-func Open(ctx context.Context, socket string, spec control.PoolSpec) (_ *Member, err error) {
-	m := &Member{unpinned: make(chan struct{})}
+func Open(ctx context.Context, socket string, spec control.PoolSpec, opts ...Option) (_ *Member, err error) {
+	m := &Member{debug: slices.Contains(opts, Debug), unpinned: make(chan struct{})}
 	if err = window.Reserve(); err != nil {
 		return nil, err
 	}
@@ -129,7 +137,7 @@ func (m *Member) start(ctx context.Context, spec control.PoolSpec) error {
 	if err != nil {
 		return err
 	}
-	cfg := txn.Config{Name: spec.Name, Place: g.Heap.Range, Mode: g.Mode, SelfContained: g.SelfContained, Gate: gate.New(shared, gate.Token(g.Token))}
+	cfg := txn.Config{Name: spec.Name, Place: g.Heap.Range, Mode: g.Mode, SelfContained: g.SelfContained, Debug: m.debug, Gate: gate.New(shared, gate.Token(g.Token))}
 	if !spec.ReadOnly {
 		stored := func(i int, what string) media.File {
 			return media.OS{File: g.Stored[i], Label: fmt.Sprintf("the %s of the pool %q", what, spec.Name)}
@@ -176,9 +184,10 @@ func (m *Member) closeOwn() error {
 }
 
 func (m *Member) shut() error {
+	found := m.Audit()
 	m.Trim() // or the next writer to need room does
 	m.Drain(errs.Closed.Errorf("the pool %q was closed", m.Name))
-	return errors.Join(m.Pool.Close(), m.release())
+	return errors.Join(found, m.Pool.Close(), m.release())
 }
 
 // closePatience bounds the wait for a daemon that has stopped answering.

@@ -112,7 +112,7 @@ const (
 type deskLayout struct{ lobby, owners, logs, logBytes, end uintptr }
 
 func layDesk(poolBytes uintptr) (l deskLayout) {
-	board, lobby := gate.FileBytes(poolBytes)
+	board, lobby := gate.AcrossBytes(poolBytes)
 	l.lobby, l.owners, l.logs = board, board+lobby, board+lobby+mem.PageBytes
 	l.logBytes = max(poolBytes/(2*deskLogs), minLogBytes)
 	l.end = l.logs + deskLogs*l.logBytes

@@ -1,7 +1,6 @@
 package txn
 
 import (
-	"fmt"
 	"slices"
 
 	"example.com/rpcool/internal/errs"
@@ -53,7 +52,7 @@ func commitAcross(lanes []*lane) error {
 			_ = l.fatal(err)
 			l.inDoubt = true
 		}
-		return fmt.Errorf("the transaction will be in all of its pools or in none once they are reopened: %w", err)
+		return errs.Storage.Errorf("the transaction will be in all of its pools or in none once they are reopened: %w", err)
 	}
 	var failed error
 	for _, l := range lanes {

@@ -73,6 +73,9 @@ func (l *lane) alloc(sh *shelf, size uintptr) (_ uintptr, err error) {
 	}
 	l.latest = c
 	addr := l.Base + puddle.SlotOf(c.run, c.head, i).Off
+	if l.Gate.Watched() {
+		l.Gate.Reuse(addr - l.Base)
+	}
 	if len(c.t.Series) > 0 && size < c.size { // the rest of the slot counts as values too
 		clear(mem.Bytes(addr+size, c.size-size))
 	}
@@ -194,6 +197,9 @@ func (l *lane) Free(addr uintptr) error {
 	case s.Off != addr-l.Base:
 		return errs.BadPointer.Errorf("cannot free %#x, which is inside an object; free it by its start", addr)
 	case l.born(s):
+		if l.debug != nil {
+			l.debug.poisonBorn(s)
+		}
 		l.freeBorn(l.claimAt(s.Run), s.Index())
 	default:
 		l.freed.add(s.Off)

@@ -146,6 +146,9 @@ func (l *lane) rollBack() {
 // conclude brings the allocator's caches up to date, and gives up the commit lock.
 func (l *lane) conclude(committed bool) {
 	if l.committing {
+		if l.debug != nil {
+			l.debug.poisonFreed(l, committed)
+		}
 		l.settleClaims(committed)
 		l.tidy(l.ctx)
 		l.unlockCommit()

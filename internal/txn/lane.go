@@ -102,6 +102,9 @@ func (l *lane) Log(addr, size uintptr) {
 		return
 	}
 	if !live || !slot.Holds(off, size) || slot.Head.Type() == 0 || l.freed.has(slot.Off) {
+		if l.debug != nil && slot.Holds(off, size) && slot.Head.Type() != 0 {
+			s.abort(errs.BadPointer.Errorf("%w: %s cannot change: its bytes were freed", errs.Freed, l.describe(off)))
+		}
 		s.abort(errs.BadPointer.Errorf("cannot change %d bytes at %#x: they were freed, or are not within one object", size, addr))
 	}
 	t, err := l.typeOf(slot.Head.Type())

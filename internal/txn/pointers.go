@@ -71,6 +71,8 @@ func (l *lane) checkRef(ref puddle.Ref, at uintptr, unchanged, logged bool) erro
 		return l.admit(target)
 	case unchanged:
 		return nil
+	case isPoison(target.Base):
+		return fmt.Errorf("is a %w: it was copied out of an object that had been freed", errs.Freed)
 	case !window.Contains(target.Base):
 		return errGoMemory
 	case l.SelfContained:

@@ -7,6 +7,8 @@
 //	system  the lane that makes and releases runs and puddles, and records types.
 //	        Its transactions commit at once, under the commit lock.
 //	scope   the transaction and the views that a goroutine is in
+//	shadow  in debug mode, a private copy of the pool as the last transaction left it
+//	stray   bytes that differ from the shadow, and that no rollback would restore
 //
 // Allocating and freeing change no shared word until commit, so parallel
 // transactions never undo each other's. A commit goes:
@@ -58,6 +60,8 @@ type Config struct {
 	Redo  [2]media.File // in disk-sync mode
 	// SelfContained makes a commit refuse pointers into other pools.
 	SelfContained bool
+	// Debug looks for unlogged stores and use after free.
+	Debug bool
 	// SpareTime is how long empty runs are kept for reuse.
 	SpareTime time.Duration
 }
@@ -72,6 +76,11 @@ type Pool struct {
 	salt  uint32
 	types typeCache
 	roots rootCache
+
+	debug     *debugger // nil but for a writer in debug mode
+	watches   watchCache
+	volatiles *volatiles // those of all this process's openings of the pool
+	retired   bool       // their mutex guards it
 
 	// users counts holds and what scopes do not record, plus stopped once Drain has begun.
 	users   atomic.Int64
@@ -104,6 +113,9 @@ func Open(ctx context.Context, cfg Config) (_ *Pool, err error) {
 	p.types.known.Store(new(puddle.Types))
 	if p.Host != nil {
 		p.space = space{partial: map[puddle.Word][]uintptr{}, listed: map[uintptr]puddle.Word{}, waits: map[uintptr]bool{}}
+		if p.Debug {
+			p.debug = newDebugger(p)
+		}
 		p.running = make(chan struct{}, MaxLanes)
 		p.space.spares.runs = map[uintptr]uintptr{}
 		if p.system, err = p.newLane(ctx); err == nil {
@@ -157,7 +169,7 @@ func (p *Pool) Updating() bool {
 
 // Close follows Drain.
 func (p *Pool) Close() error {
-	open.remove(p)
+	p.volatiles.retire(p)
 	return p.closeLanes()
 }
 
@@ -212,6 +224,12 @@ type poolList struct {
 func (o *poolList) add(p *Pool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	p.volatiles = new(volatiles)
+	for _, other := range o.pools {
+		if other.Base == p.Base {
+			p.volatiles = other.volatiles
+		}
+	}
 	o.pools = append(o.pools, p)
 }
 
@@ -219,6 +237,18 @@ func (o *poolList) remove(p *Pool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.pools = slices.DeleteFunc(o.pools, func(q *Pool) bool { return q == p })
+}
+
+// find returns the newest opening that holds addr, or nil. It may be closing.
+func (o *poolList) find(addr uintptr) *Pool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for _, p := range slices.Backward(o.pools) {
+		if p.Holds(addr, 1) {
+			return p
+		}
+	}
+	return nil
 }
 
 // enter returns a pool that holds addr, entered, or nil.

@@ -37,7 +37,11 @@ func (p *Pool) Update(ctx context.Context, parallel bool, fn func(*Handle) error
 		}
 	}()
 	l, err := s.join(ctx, p, parallel)
-	if err == nil {
+	switch {
+	case err != nil:
+	case p.debug != nil:
+		err = l.runDebugged(fn)
+	default:
 		err = fn(&l.handle)
 	}
 	returned = true
@@ -73,6 +77,9 @@ func (s *scope) join(ctx context.Context, p *Pool, parallel bool) (l *lane, err 
 	}
 	l.scope, l.ctx = s, ctx
 	s.lanes = append(s.lanes, l)
+	if p.debug != nil {
+		return l, p.debug.begin(l)
+	}
 	return l, p.writable() // it may have failed during the wait
 }
 
@@ -104,7 +111,11 @@ func (p *Pool) enterParallel(ctx context.Context) (l *lane, err error) {
 	if l == nil {
 		l, err = p.newLane(ctx)
 	}
-	if err == nil {
+	switch {
+	case err != nil:
+	case p.debug != nil:
+		err = p.Gate.EnterInTurn(ctx, turnPatience)
+	default:
 		err = p.Gate.EnterParallel(ctx)
 	}
 	if err != nil {
@@ -124,11 +135,15 @@ func (p *Pool) rest(l *lane) {
 }
 
 // finish commits or rolls back, leaves the pools, and waits until what the
-// transaction wrote or read is durable.
+// transaction wrote or read is durable. Then it runs the hooks.
 func (s *scope) finish(err error) error {
 	if err == nil {
 		err = s.doomed
 	}
+	if s.debugged {
+		err = s.audit(err)
+	}
+	tried := err == nil
 	if err == nil && len(s.lanes) == 1 {
 		err = s.lanes[0].commit()
 	} else if err == nil {
@@ -143,6 +158,9 @@ func (s *scope) finish(err error) error {
 		if err != nil && !l.inDoubt {
 			l.rollBack()
 		}
+		if l.debug != nil && !l.inDoubt {
+			l.debug.settle(l)
+		}
 		pools = append(pools, seen{l.Pool, l.Gate.Visible.Load()})
 		l.end(err == nil)
 	}
@@ -155,5 +173,8 @@ func (s *scope) finish(err error) error {
 		s.leave(p.pool)
 	}
 	mem.Order()
+	if len(s.hooks) > 0 {
+		s.runHooks(tried, err)
+	}
 	return err
 }

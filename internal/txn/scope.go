@@ -24,6 +24,8 @@ type scope struct {
 	aborting bool      // a panic of ours is on its way up
 	viewed   uintptr   // the base of the pool of a view that is in no other
 	views    []uintptr // and those of the rest
+	debugged bool      // a lane is in debug mode
+	hooks    []hook
 	_        [mem.LineBytes]byte
 }
 

@@ -29,7 +29,9 @@ func (p *Pool) keepSpare(run uintptr, head puddle.Word) bool {
 	}
 	if !p.trimDue.Load() {
 		p.trimDue.Store(true)
-		p.trimLater()
+		if p.debug == nil { // which can watch freed memory only while the pool has it
+			p.trimLater()
+		}
 	}
 	s.bytes += size - s.runs[run]
 	s.runs[run] = size

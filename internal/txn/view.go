@@ -17,7 +17,7 @@ func (p *Pool) View(ctx context.Context, fn func() error) error {
 		return err
 	}
 	s := scopes.table.Load().first(mem.Goroutine())
-	if s == nil || s.using.Load() != 0 {
+	if s == nil || s.using.Load() != 0 || p.debug != nil {
 		return p.viewSlowly(ctx, ownScope(), fn)
 	}
 	mem.Order()
@@ -59,6 +59,9 @@ func (p *Pool) viewSlowly(ctx context.Context, s *scope, fn func() error) error 
 	}()
 	if err := p.watchDurable(ctx, p.Gate.Visible.Load()); err != nil {
 		return err
+	}
+	if p.debug != nil {
+		return p.debug.view(fn)
 	}
 	return fn()
 }
