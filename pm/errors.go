@@ -9,6 +9,7 @@ var (
 	ErrVersion      error = errs.Version      // the daemon or the pool is from another release
 	ErrBadName      error = errs.BadName      // a pool's or root's name is malformed
 	ErrNotFound     error = errs.NotFound     // there is no such pool or root
+	ErrExists       error = errs.NameTaken    // an import or a clone was to take another pool's name
 	ErrDenied       error = errs.Denied       // the pool's mode forbids it, or it was opened read-only
 	ErrBusy         error = errs.Busy         // the pool is open somewhere
 	ErrLimit        error = errs.Limit        // a size or count is outside its stated limit
@@ -19,7 +20,7 @@ var (
 	ErrBadPointer   error = errs.BadPointer   // a pointer leads out of the pools, or to what was freed
 	ErrFreed        error = errs.Freed        // a Handle or a counted reference outlived its object, or debug mode saw a freed one used
 	ErrUnlogged     error = errs.Unlogged     // debug mode found a store that was not logged
-	ErrDamaged      error = errs.Damaged      // the pool's files or logs are not sound
+	ErrDamaged      error = errs.Damaged      // the pool's files or logs, or an export, are not sound
 	ErrStorage      error = errs.Storage      // a write or sync failed; the commit may have happened
 	ErrUnsupported  error = errs.Unsupported  // the durability, or that nesting, cannot be given
 )

@@ -39,7 +39,7 @@ type config struct {
 	socket string
 	spec   control.PoolSpec
 	imports
-	local  []member.Option
+	local []member.Option
 }
 
 func configure(name string, opts []Option) config {

@@ -5,13 +5,9 @@ import (
 	"fmt"
 	"io"
 
-	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/export"
 	"example.com/rpcool/internal/member"
 )
-
-// ErrExists means that an import or a clone was to take the name of another pool.
-var ErrExists error = errs.NameTaken
 
 // Export writes up to 64 pools to w, as they all were at one moment. They may be
 // open read-only. Transactions go on meanwhile and never wait for w; if any ran,
