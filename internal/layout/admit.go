@@ -1,6 +1,7 @@
 package layout
 
 import (
+	"cmp"
 	"reflect"
 
 	"example.com/rpcool/internal/errs"
@@ -32,18 +33,21 @@ var (
 	}
 )
 
+// Advice says what to use in place of a type that cannot be shared whatever it
+// is made of. It is empty for the others.
+func Advice(kind reflect.Kind, pkgPath, name string) string {
+	return cmp.Or(adviceByKind[kind], adviceByName[pkgPath+"."+name], adviceByPackage[pkgPath])
+}
+
 // admit refuses rt, found at path, unless all that it reaches can be shared.
+// Package vet does the same from source, and its tests compare the two.
 func admit(rt reflect.Type, path string, seen map[reflect.Type]bool) error {
 	if seen[rt] {
 		return nil
 	}
 	seen[rt] = true
-	for _, advice := range []string{
-		adviceByKind[rt.Kind()], adviceByName[rt.PkgPath()+"."+rt.Name()], adviceByPackage[rt.PkgPath()],
-	} {
-		if advice != "" {
-			return errs.Unshareable.Errorf("%s has type %v; %s", path, rt, advice)
-		}
+	if advice := Advice(rt.Kind(), rt.PkgPath(), rt.Name()); advice != "" {
+		return errs.Unshareable.Errorf("%s has type %v; %s", path, rt, advice)
 	}
 	switch rt.Kind() {
 	case reflect.Pointer:
