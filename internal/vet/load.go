@@ -1,0 +1,168 @@
+package vet
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"go/ast"
+	"go/parser"
+	"go/token"
+	"go/types"
+	"runtime"
+	"slices"
+	"strings"
+	"sync"
+
+	"golang.org/x/tools/go/analysis"
+	"golang.org/x/tools/go/analysis/checker"
+	"golang.org/x/tools/go/packages"
+)
+
+// ErrLoad means that the packages could not be found, or do not compile.
+var ErrLoad = errors.New("cannot load the packages")
+
+// Finding is one mistake.
+type Finding struct {
+	File    string `json:"file"`
+	Line    int    `json:"line"`
+	Column  int    `json:"column"`
+	Check   string `json:"check"`
+	Message string `json:"message"`
+}
+
+// Options says what Check reads.
+type Options struct {
+	Tags  string // build tags, with commas between
+	Tests bool   // test files too
+}
+
+// Check returns the findings in the packages that the patterns name, in order of place.
+func Check(ctx context.Context, opts Options, patterns ...string) ([]Finding, error) {
+	roots, err := load(ctx, opts, patterns)
+	if err != nil {
+		return nil, err
+	}
+	graph, err := checker.Analyze([]*analysis.Analyzer{Analyzer}, roots, nil)
+	if err != nil {
+		return nil, err
+	}
+	findings := []Finding{}
+	for _, action := range graph.Roots {
+		if action.Err != nil {
+			return nil, fmt.Errorf("%s: %w", action.Package.PkgPath, action.Err)
+		}
+		for _, d := range action.Diagnostics {
+			at := action.Package.Fset.Position(d.Pos)
+			findings = append(findings, Finding{at.Filename, at.Line, at.Column, d.Category, d.Message})
+		}
+	}
+	// A package with tests is checked with and without them.
+	place := func(a, b Finding) int {
+		return cmp.Or(cmp.Compare(a.File, b.File), cmp.Compare(a.Line, b.Line), cmp.Compare(a.Column, b.Column), cmp.Compare(a.Check, b.Check))
+	}
+	slices.SortStableFunc(findings, place)
+	return slices.CompactFunc(findings, func(a, b Finding) bool { return place(a, b) == 0 }), nil
+}
+
+const maxLoadErrors = 10
+
+// load lists the packages and checks their types. Package packages would either
+// compile every dependency or check all of its code; most need only their declarations.
+func load(ctx context.Context, opts Options, patterns []string) ([]*packages.Package, error) {
+	cfg := &packages.Config{
+		Context: ctx, Tests: opts.Tests,
+		Mode: packages.NeedName | packages.NeedCompiledGoFiles | packages.NeedImports | packages.NeedDeps | packages.NeedModule | packages.NeedTypesSizes,
+	}
+	if opts.Tags != "" {
+		cfg.BuildFlags = []string{"-tags=" + opts.Tags}
+	}
+	roots, err := packages.Load(cfg, patterns...)
+	if err != nil {
+		return nil, fmt.Errorf("%w: %s", ErrLoad, strings.TrimSpace(err.Error()))
+	} else if len(roots) == 0 {
+		return nil, fmt.Errorf("%w: none matches %s; run it in a Go module, as `rpcool vet ./...`", ErrLoad, strings.Join(patterns, " "))
+	}
+	roots = slices.DeleteFunc(roots, func(p *packages.Package) bool { return p.Name == "main" && strings.HasSuffix(p.ID, ".test") })
+
+	fset, cores := token.NewFileSet(), make(chan struct{}, runtime.GOMAXPROCS(0))
+	typed, uses := map[*packages.Package]func(){}, map[*packages.Package]bool{}
+	var all sync.WaitGroup
+	for p := range packages.Postorder(roots) {
+		var before []func()
+		for _, imported := range p.Imports {
+			before = append(before, typed[imported])
+			uses[p] = uses[p] || uses[imported] && !isModelled(imported.PkgPath) || isAPI(imported.PkgPath)
+		}
+		module := cmp.Or(p.Module, &packages.Module{})
+		bodies := isFollowed(p.PkgPath, module.Path, module.Version, uses[p]) || slices.Contains(roots, p)
+		typed[p] = sync.OnceFunc(func() {
+			for _, wait := range before {
+				wait()
+			}
+			cores <- struct{}{}
+			typeCheck(fset, p, bodies)
+			<-cores
+		})
+		all.Go(typed[p])
+	}
+	all.Wait()
+
+	var problems []string
+	for p := range packages.Postorder(roots) {
+		for _, e := range p.Errors {
+			if problem := strings.TrimPrefix(e.Error(), "-: "); len(problems) < maxLoadErrors && !slices.Contains(problems, problem) {
+				problems = append(problems, problem)
+			}
+		}
+	}
+	if len(problems) > 0 {
+		return nil, fmt.Errorf("%w; make `go build` pass first:\n\t%s", ErrLoad, strings.Join(problems, "\n\t"))
+	}
+	return roots, nil
+}
+
+type importer map[string]*packages.Package
+
+func (imports importer) Import(path string) (*types.Package, error) {
+	if p := imports[path]; p != nil {
+		return p.Types, nil
+	}
+	return nil, errors.New("the go command did not list it")
+}
+
+func typeCheck(fset *token.FileSet, p *packages.Package, bodies bool) {
+	p.Fset, p.TypesInfo = fset, &types.Info{}
+	if p.PkgPath == "unsafe" {
+		p.Types = types.Unsafe
+		return
+	}
+	fail := func(err error) { p.Errors = append(p.Errors, packages.Error{Msg: err.Error()}) }
+	mode := parser.SkipObjectResolution
+	if bodies {
+		mode |= parser.ParseComments
+	}
+	var files []*ast.File
+	for _, name := range p.CompiledGoFiles {
+		if file, err := parser.ParseFile(fset, name, nil, mode); err != nil {
+			fail(err)
+		} else {
+			files = append(files, file)
+		}
+	}
+	cfg := &types.Config{Importer: importer(p.Imports), IgnoreFuncBodies: !bodies, Sizes: p.TypesSizes, Error: fail}
+	if len(p.Errors) > 0 {
+		cfg.Error = func(error) {} // they would follow from the first
+	}
+	if p.Module != nil && p.Module.GoVersion != "" {
+		cfg.GoVersion = "go" + p.Module.GoVersion
+	}
+	if bodies {
+		p.Syntax, p.TypesInfo = files, &types.Info{
+			Types: map[ast.Expr]types.TypeAndValue{}, Defs: map[*ast.Ident]types.Object{}, Uses: map[*ast.Ident]types.Object{},
+			Implicits: map[ast.Node]types.Object{}, Instances: map[*ast.Ident]types.Instance{}, Scopes: map[ast.Node]*types.Scope{},
+			Selections: map[*ast.SelectorExpr]*types.Selection{}, FileVersions: map[*ast.File]string{},
+		}
+	}
+	p.Types, _ = cfg.Check(p.PkgPath, fset, files, p.TypesInfo) // cfg.Error has had every error
+}
