@@ -10,12 +10,14 @@
 //	rpcool pool rm NAME...
 //	rpcool host ls [--json] | evict HOST | rm HOST
 //	rpcool doctor [--json] [--data DIR]
+//	rpcool vet [--json] [--tags TAGS] [--tests=false] [PACKAGES]
 //	rpcool completion bash | zsh | fish
 //	rpcool --version
 //
-// The top, pool, host and doctor commands take --socket and --timeout too.
+// The top, pool, host and doctor commands take --socket and --timeout too. The
+// program is also a tool for go vet -vettool.
 //
-// It exits with 0 on success and 1 on any error.
+// It exits with 0 on success, and 1 on any error or a finding of vet.
 package main
 
 import (
@@ -25,11 +27,16 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/tools/go/analysis/unitchecker"
 
 	"example.com/rpcool/internal/control"
+	"example.com/rpcool/internal/vet"
 )
 
 func main() {
+	if isVetTool(os.Args[1:]) {
+		unitchecker.Main(vet.Analyzer) // it exits
+	}
 	if err := newRootCommand().Execute(); err != nil {
 		// An error may carry names that a pool's writer chose.
 		lines := strings.Split(err.Error(), "\n")
@@ -61,7 +68,7 @@ func newRootCommand() *cobra.Command {
 		return nil
 	}
 	root.AddCommand(newDaemonCommand(socket), newStatusCommand(socket), newPoolCommand(socket), newHostCommand(socket))
-	root.AddCommand(newTopCommand(socket), newDoctorCommand(socket))
+	root.AddCommand(newTopCommand(socket), newDoctorCommand(socket), newVetCommand())
 	addCompletion(root)
 	return root
 }

@@ -1,0 +1,7 @@
+//go:build extra
+
+package app
+
+import "example.com/rpcool/heap"
+
+var _ heap.Vector[func()]
