@@ -72,6 +72,7 @@ lint:
 bench:
 	cd bench && $(GO) run . $(BENCHFLAGS)
 	cd bench && $(GO) run ./pools $(POOLFLAGS)
+	cd bench && $(GO) run ./relocation
 	cd bench && $(GO) run ./cluster
 	cd bench && $(GO) run ./grpcshm
 	cd bench && $(GO) run ./socialnet

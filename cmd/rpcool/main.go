@@ -6,6 +6,9 @@
 //	rpcool pool ls [--json]
 //	rpcool pool info NAME [--json]
 //	rpcool pool check NAME [--json]
+//	rpcool pool dump NAME [--format json|dot] [--root NAME]
+//	rpcool pool gc NAME [--dry-run] [--grace DURATION] [--json]
+//	rpcool pool export NAME FILE | import FILE NAME | clone NAME NEW [--with POOL]
 //	rpcool pool chmod MODE NAME
 //	rpcool pool rm NAME...
 //	rpcool host ls [--json] | evict HOST | rm HOST
