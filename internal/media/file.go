@@ -45,11 +45,29 @@ func (f OS) Size() (int64, error) {
 // Sync is fdatasync.
 func (f OS) Sync() error { return f.explain("sync", f.retry(unix.Fdatasync), 0) }
 
+// WriteDurably is Write, and a Sync of those bytes alone.
+func (f OS) WriteDurably(b []byte, off int64) error {
+	for len(b) > 0 {
+		var n int
+		err := f.retry(func(fd int) (err error) {
+			n, err = unix.Pwritev2(fd, [][]byte{b}, off, unix.RWF_DSYNC)
+			return err
+		})
+		if errors.Is(err, unix.EOPNOTSUPP) || errors.Is(err, unix.ENOSYS) {
+			return cmp.Or(f.Write(b, off), f.Sync())
+		} else if err != nil {
+			return f.explain("write", err, int64(len(b)))
+		}
+		b, off = b[n:], off+int64(n)
+	}
+	return nil
+}
+
 // Reserve is fallocate.
 func (f OS) Reserve(off, size int64) error {
 	err := f.retry(func(fd int) error { return unix.Fallocate(fd, 0, off, size) })
 	if errors.Is(err, unix.EOPNOTSUPP) {
-		return errs.Unsupported.Errorf("the file system of %s cannot reserve blocks; put the data directory on ext4, XFS or tmpfs", f.Name())
+		return errs.Unsupported.Errorf("the file system of %s cannot reserve blocks; use ext4, XFS or tmpfs", f.Name())
 	}
 	return f.explain("grow", err, size)
 }
@@ -94,7 +112,7 @@ func (f OS) explain(verb string, err error, needed int64) error {
 	return errs.Storage.Errorf("cannot %s %s: %w", verb, f.Name(), err)
 }
 
-// Choose returns the mode for a pool whose data is in f, given what was asked for.
+// Choose returns the mode for the data in f, given what was asked for.
 func Choose(f *os.File, asked Mode) (Mode, error) {
 	var fs unix.Statfs_t
 	if err := unix.Fstatfs(int(f.Fd()), &fs); err != nil {
@@ -113,7 +131,7 @@ func Choose(f *os.File, asked Mode) (Mode, error) {
 	case asked == best, asked == ProcessCrash, asked == ForcedCacheFlush, asked == DiskSync && best == CacheFlush:
 		return asked, nil
 	}
-	return 0, errs.Unsupported.Errorf("the daemon's data is on %s, which cannot give the durability %v; ask for none, or move --data", medium, asked)
+	return 0, errs.Unsupported.Errorf("the data is on %s, which cannot give the durability %v; ask for none, or move the data", medium, asked)
 }
 
 // MapFlags returns the flags for a writable mapping of a stored file.
