@@ -1,0 +1,6 @@
+//go:build rpcool_instrumented
+
+package fams
+
+// `rpcool instrument` sets the tag.
+const instrumented = true

@@ -1,0 +1,5 @@
+//go:build !rpcool_instrumented
+
+package fams
+
+const instrumented = false
