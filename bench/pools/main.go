@@ -1,4 +1,4 @@
-// Command pools measures package pm against libpmemobj, bbolt and its targets.
+// Command pools measures packages pm and fams against libpmemobj, bbolt and their targets.
 // The method is in README.md.
 //
 // A row is one case, and a contender one way to do it. A round gives each of a
@@ -71,6 +71,10 @@ var suites = []suite{
 	{rows: []string{"space/fragmentation"}, run: (*bench).fragmentation},
 	{rows: []string{"space/log"}, disk: true, run: (*bench).logGrowth},
 	{rows: []string{"space/scale"}, run: (*bench).scale},
+	{rows: []string{"sync/disk"}, disk: true, run: (*bench).syncOnDisk},
+	{rows: []string{"sync/bytes"}, run: (*bench).syncBytes},
+	scaleSuite("sync/scale-disk", true),
+	scaleSuite("sync/scale-flush", false),
 }
 
 func choose(only *regexp.Regexp) (chosen []suite, _ error) {

@@ -47,13 +47,14 @@ func (c cSide) do(ctx context.Context, verb string, n int) (t turn, _ error) {
 	return t, err
 }
 
-// pair is a new pool of each library.
+// pair is a new pool of each library, and for the structures a failure-atomic file too.
 type pair struct {
 	ours *goSide
+	file *fileSide
 	peer cSide
 }
 
-func (b *bench) newPair(ctx context.Context) (pair, error) {
+func (b *bench) newPair(ctx context.Context, withFile bool) (pair, error) {
 	dir, err := b.undo.TempDir(b.tmpfs.dir, dirPattern)
 	if err != nil {
 		return pair{}, err
@@ -70,14 +71,24 @@ func (b *bench) newPair(ctx context.Context) (pair, error) {
 		return pair{}, err
 	}
 	b.undo.Later(c.Stop)
-	return pair{ours, cSide{c}}, nil
+	p := pair{ours: ours, peer: cSide{c}}
+	if withFile {
+		if p.file, err = b.newFileSide(filepath.Join(dir, "file"), poolBytes); err == nil {
+			p.file.streamPath = ours.streamPath
+		}
+	}
+	return p, err
 }
 
 func (p pair) contenders(ctx context.Context, verb string) []contender {
-	return []contender{
+	all := []contender{
 		{"pm", func(n int) (turn, error) { return p.ours.do(ctx, verb, n) }},
 		{"libpmemobj", func(n int) (turn, error) { return p.peer.do(ctx, verb, n) }},
 	}
+	if p.file != nil {
+		all = append(all, contender{"fams", func(n int) (turn, error) { return p.file.do(verb, n) }})
+	}
+	return all
 }
 
 // singles are the verbs of one small transaction, and what -keys is divided by for the length of a turn.
@@ -97,7 +108,7 @@ func transactionRows() (rows []string) {
 }
 
 func (b *bench) transactions(ctx context.Context) error {
-	p, err := b.newPair(ctx)
+	p, err := b.newPair(ctx, false)
 	if err != nil {
 		return err
 	}
@@ -120,10 +131,18 @@ func (b *bench) transactions(ctx context.Context) error {
 	return nil
 }
 
-var structureTarget = figure.AtLeast(1.3)
+// judgeStructure takes the results of pm, libpmemobj and fams.
+func (b *bench) judgeStructure(results []result, hasTarget bool) {
+	var forPools, forFiles figure.Target
+	if hasTarget {
+		forPools, forFiles = figure.AtLeast(1.3), figure.AtLeast(1.2)
+	}
+	b.report.speedUp(forPools, results[0], results[1])
+	b.report.contest(forFiles, results[2], results[1])
+}
 
 func (b *bench) list(ctx context.Context) error {
-	p, err := b.newPair(ctx)
+	p, err := b.newPair(ctx, true)
 	if err != nil {
 		return err
 	}
@@ -140,7 +159,7 @@ func (b *bench) list(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		b.report.speedUp(structureTarget, results[0], results[1])
+		b.judgeStructure(results, true)
 	}
 	return nil
 }
@@ -162,7 +181,7 @@ func ycsbSuite(structure string) suite {
 }
 
 func (b *bench) ycsb(ctx context.Context, structure string, mixes []ycsb.Workload) error {
-	p, err := b.newPair(ctx)
+	p, err := b.newPair(ctx, true)
 	if err != nil {
 		return err
 	}
@@ -177,10 +196,9 @@ func (b *bench) ycsb(ctx context.Context, structure string, mixes []ycsb.Workloa
 	g := ycsb.NewGenerator(uint64(share * b.turns()))
 	for _, w := range mixes {
 		r := race{row: structure + "/" + w.Name, ops: b.keys / 20, contenders: p.contenders(ctx, structure)}
-		target := structureTarget
 		switch {
 		case w == ycsb.Load:
-			r.ops, target = share, figure.Target{}
+			r.ops = share
 		case !b.wanted(r.row):
 			continue
 		case w.Usual == ycsb.Scan:
@@ -191,7 +209,7 @@ func (b *bench) ycsb(ctx context.Context, structure string, mixes []ycsb.Workloa
 		if err != nil {
 			return err
 		}
-		b.report.speedUp(target, results[0], results[1])
+		b.judgeStructure(results, w != ycsb.Load)
 	}
 	return nil
 }

@@ -47,6 +47,12 @@ func (r *report) speedUp(target figure.Target, subject, baseline result) {
 	r.judge(target, subject.Row+": speed-up over "+baseline.Contender, "×", figure.Ratios(baseline.RoundsNs, subject.RoundsNs)...)
 }
 
+// contest is speedUp for a row that has several of ours.
+func (r *report) contest(target figure.Target, subject, baseline result) {
+	subject.Row += ": " + subject.Contender
+	r.speedUp(target, subject, baseline)
+}
+
 func (r *report) timeRatio(target figure.Target, subject, baseline result) {
 	r.judge(target, fmt.Sprintf("%s: %s ÷ %s", subject.Row, subject.Contender, baseline.Contender), "×", figure.Ratios(subject.RoundsNs, baseline.RoundsNs)...)
 }
