@@ -300,3 +300,15 @@ func TestDebugAcceptsTheContainers(t *testing.T) {
 		require.Equal(t, c.Map.Len(), c.Ordered.Len())
 	}
 }
+
+func TestACollectionThatFindsAStrayEndsItsHold(t *testing.T) {
+	rpcooltest.Start(t)
+	pool := create(t, "p", pm.Debug())
+	l := newLedger(t, pool)
+	l.Count = 1
+	_, err := pool.Collect(t.Context(), pm.WithGrace(0))
+	require.ErrorIs(t, err, pm.ErrUnlogged)
+	stale := l.First
+	update(t, pool, l.freeFirst)
+	require.Negative(t, stale.Value, "a hold would keep it from being poisoned, and the pool from closing")
+}

@@ -109,13 +109,15 @@ func newCollector(m *member.Member, opts Options) *collector {
 
 // run takes the first look, and calls rest under the hold.
 func (c *collector) run(ctx context.Context, rest func(context.Context) error) (err error) {
+	defer func() {
+		if c.hold != 0 { // in debug mode, the view may fail after it was taken
+			c.pool.Release(c.hold)
+		}
+		err = errors.Join(err, c.neighbours.close())
+	}()
 	if err := c.start(ctx); err != nil {
 		return err
 	}
-	defer func() {
-		c.pool.Release(c.hold)
-		err = errors.Join(err, c.neighbours.close())
-	}()
 	return rest(ctx)
 }
 
