@@ -167,6 +167,13 @@ func (m *machine) checkValue(at site, st *state, to *term, h home, v *term, k ki
 	})
 }
 
+// checkSent looks at the argument of a call that does not copy it.
+func (m *machine) checkSent(at site, st *state, in *term) {
+	if in.root.home == goHeap {
+		m.report(at, st, checkGoPointer, "the call's argument is Go memory; copy it into the buffer with heap.Clone, or use Invoke", nil)
+	}
+}
+
 // foreign reports whether v, of kind k, points where data in the home h must not.
 func (m *machine) foreign(st *state, v *term, k kind, h home) bool {
 	from := v.root

@@ -200,9 +200,13 @@ func (m *machine) modelCall(at site, name string, st *state, args []*term) *term
 		heap := m.computed(name, args[0], nil)
 		heap.home = inShared
 		return heap
-	case "Method.Call", "RawMethod.Call":
+	case "RawMethod.Call":
+		return m.fresh(unknown, m.allocation(st, args[2]))
+	case "Method.Call":
+		m.checkSent(at, st, args[3])
 		return m.fresh(unknown, m.allocation(st, args[2]))
 	case "Method.Start":
+		m.checkSent(at, st, args[3])
 		return rooted(&term{form: computed, name: name, a: args[2]})
 	case "Pending.Wait":
 		if args[0].name == "Method.Start" {

@@ -19,6 +19,7 @@ var (
 	changesSecond = regexp.MustCompile(`^(encoding/binary\.\w+\.PutUint\d+|io\.Read(Full|AtLeast)|` +
 		`(os\.File|bytes\.Reader|bytes\.Buffer|strings\.Reader|bufio\.Reader)\.Read(At)?)$`)
 	decodes = regexp.MustCompile(`^encoding/(json|xml|gob)\.(Unmarshal|Decoder\.Decode)$`)
+	scans   = regexp.MustCompile(`^(fmt\.(S|Ss|Fs)can(f|ln)?|database/sql\.Rows?\.Scan)$`)
 	// makers return Go memory, and cutters a part of their first argument.
 	makers = regexp.MustCompile(`^(fmt\.Sprint\w*|strconv\.(Itoa|Format\w+|Quote\w*)|(strings|bytes|slices)\.(Clone|Concat|Join|Repeat|Collect|Sorted)|` +
 		`(strings|bytes)\.(ToUpper|ToLower|Replace|ReplaceAll|Split\w*|Fields|Builder\.String|Buffer\.(String|Bytes))|os\.(Getenv|ReadFile|Hostname)|io\.ReadAll|` +
@@ -28,14 +29,14 @@ var (
 )
 
 // stdClass is which of the above matches a name.
-type stdClass struct{ exits, starts, changesFirst, changesSecond, decodes, makes, cuts bool }
+type stdClass struct{ exits, starts, changesFirst, changesSecond, decodes, scans, makes, cuts bool }
 
 func (p *program) classify(name string) stdClass {
 	class, ok := p.classes[name]
 	if !ok {
 		class = stdClass{
 			exits.MatchString(name), starters.MatchString(name), changesFirst.MatchString(name), changesSecond.MatchString(name),
-			decodes.MatchString(name), makers.MatchString(name), cutters.MatchString(name),
+			decodes.MatchString(name), scans.MatchString(name), makers.MatchString(name), cutters.MatchString(name),
 		}
 		p.classes[name] = class
 	}
@@ -110,6 +111,12 @@ func (m *machine) modelStd(at site, name string, c invocation) *term {
 		target := args[1].unboxed()
 		m.checkLogged(at, st, target, short+" into")
 		st.mem = &write{at: target, value: m.fresh(unknown, origin{home: goHeap, what: "a part of what " + short + " made"}), kind: compound, prev: st.mem}
+		return m.unknown()
+	case class.scans:
+		targets := args[len(args)-1]
+		for i, n := int64(0), m.length(targets); n.form == number && i < min(n.num, maxAppended); i++ {
+			m.checkLogged(at, st, m.load(m.elem(targets, m.number(i)), st.mem).unboxed(), short+" into")
+		}
 		return m.unknown()
 	case class.makes:
 		return m.fresh(unknown, origin{home: goHeap, what: "the result of " + strings.TrimPrefix(short, ".")})

@@ -117,3 +117,11 @@ func (c *client) Prepare() { c.req = must(heap.New[Request](c.buf)) }
 func (c *client) Send() {
 	c.req.Name = "literal" // want gopointer
 }
+
+func sending(conn *rpcool.Conn, buf *rpcool.Buffer) {
+	in := Request{ID: 1}
+	_, _ = echo.Call(ctx, buf, &in)         // want gopointer `the call's argument is Go memory`
+	_, _ = echo.Start(ctx, buf, &Request{}) // want gopointer
+	_, _ = echo.Call(ctx, buf, must(heap.Clone(buf, &in)))
+	_, _ = echo.Invoke(ctx, conn, &in)
+}

@@ -3,6 +3,7 @@ package cases
 import (
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"log"
 	"slices"
 	"sort"
@@ -294,4 +295,12 @@ func otherTransactions(other *pm.Pool) {
 		return &Bank{Name: "copied in"}, nil
 	})
 	root.Count++ // want unlogged
+}
+
+func scanning(line string) {
+	do(func(tx *pm.Tx) {
+		var n int
+		_, _ = fmt.Sscan(line, &n, &bank.Count) // want unlogged `fmt.Sscan into pool data \(Bank.Count\)`
+		_, _ = fmt.Sscanf(line, "%d %d", &n, pm.Edit(tx, &bank.Total))
+	})
 }
