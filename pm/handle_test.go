@@ -3,6 +3,7 @@ package pm_test
 import (
 	"errors"
 	"runtime"
+	"runtime/debug"
 	"sync"
 	"testing"
 
@@ -155,4 +156,74 @@ func TestAVolatileDoesNotPassToAnotherObject(t *testing.T) {
 	require.Len(t, addresses, rounds/2)
 	err := pool.Update(t.Context(), func(*pm.Tx) error { new(counter).N.Get(); return errors.New("not reached") })
 	require.ErrorIs(t, err, pm.ErrBadPointer)
+}
+
+// Go may not collect for a long time, and what it has not collected must not fill the table.
+func TestHandlesAndVolatilesThatAreGoneTakeNoRoom(t *testing.T) {
+	rpcooltest.Start(t)
+	pool := create(t, "p", pm.WithMaxSize(8<<20))
+	defer debug.SetGCPercent(debug.SetGCPercent(-1))
+	update(t, pool, func(tx *pm.Tx) error {
+		var kept []pm.Handle[cached]
+		for range 10_000 { // one slot, again and again
+			c := sure(heap.New[cached](tx))
+			c.Seen.Get()
+			if kept = append(kept, sure(pm.NewHandle(pool, c))); len(kept) > 1 {
+				require.ErrorIs(t, handleErr(kept[0]), pm.ErrFreed, "though the new one has its entry")
+			}
+			require.NoError(t, heap.Free(tx, c))
+		}
+		first := sure(pm.NewHandle(pool, sure(heap.New[int64](tx))))
+		for range 10_000 { // many slots, and no handle is kept
+			sure(pm.NewHandle(pool, sure(heap.New[int64](tx))))
+		}
+		return handleErr(first)
+	})
+}
+
+func TestVolatilesRecoverFromTheirLimit(t *testing.T) {
+	rpcooltest.Start(t)
+	pool := create(t, "p", pm.WithMaxSize(8<<20))
+	fill := func(n int) error {
+		return pool.Update(t.Context(), func(tx *pm.Tx) error {
+			for range n {
+				sure(heap.New[cached](tx)).Seen.Get()
+			}
+			return nil
+		})
+	}
+	kept := root[cached](t, pool)
+	*kept.Seen.Get() = map[string]int{}
+	require.ErrorIs(t, fill(10_000), pm.ErrLimit)
+	require.NoError(t, fill(5000))
+	require.NotNil(t, *kept.Seen.Get())
+}
+
+func TestReadersCannotUseUpAWritersVolatiles(t *testing.T) {
+	rpcooltest.Start(t)
+	writer := create(t, "p", pm.WithMaxSize(8<<20))
+	reader := open(t, "p", pm.ReadOnly())
+	var objects []*cached
+	update(t, writer, func(tx *pm.Tx) error {
+		for range 9000 {
+			objects = append(objects, sure(heap.New[cached](tx)))
+		}
+		return nil
+	})
+	var handles []pm.Handle[cached]
+	for _, c := range objects {
+		h, err := pm.NewHandle(reader, c)
+		if err != nil {
+			require.ErrorIs(t, err, pm.ErrLimit)
+			break
+		}
+		handles = append(handles, h)
+	}
+	update(t, writer, func(*pm.Tx) error {
+		for _, c := range objects[len(handles):] {
+			c.Seen.Get()
+		}
+		return nil
+	})
+	runtime.KeepAlive(handles)
 }

@@ -21,6 +21,7 @@
 package txn
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -239,16 +240,20 @@ func (o *poolList) remove(p *Pool) {
 	o.pools = slices.DeleteFunc(o.pools, func(q *Pool) bool { return q == p })
 }
 
-// find returns the newest opening that holds addr, or nil. It may be closing.
-func (o *poolList) find(addr uintptr) *Pool {
+// find returns the newest opening that holds addr, or nil. It may be closing. A
+// writer comes first, since any reader can fill or change the readers' watches.
+func (o *poolList) find(addr uintptr) (reader *Pool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	for _, p := range slices.Backward(o.pools) {
-		if p.Holds(addr, 1) {
+		if !p.Holds(addr, 1) {
+			continue
+		} else if p.Host != nil {
 			return p
 		}
+		reader = cmp.Or(reader, p)
 	}
-	return nil
+	return reader
 }
 
 // enter returns a pool that holds addr, entered, or nil.

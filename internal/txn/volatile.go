@@ -69,17 +69,12 @@ func findVolatile(addr uintptr, t reflect.Type) (any, error) {
 	return f.value, nil
 }
 
-func (f volatile) stale() bool {
-	s, _ := f.object.pool.Locate(f.object.off)
-	return !f.object.covers(s)
-}
-
 // sweep forgets the fields whose objects' memory was reused or given back.
 func (v *volatiles) sweep() {
 	if v.fields == nil {
 		v.fields = map[volatileKey]volatile{}
 	}
-	maps.DeleteFunc(v.fields, func(_ volatileKey, f volatile) bool { return f.stale() })
+	maps.DeleteFunc(v.fields, func(_ volatileKey, f volatile) bool { return f.object.stale() })
 	v.sweepAt = len(v.fields) + max(len(v.fields)/2, 64)
 }
 

@@ -4,6 +4,8 @@ import (
 	"context"
 	"runtime"
 	"sync"
+	"sync/atomic"
+	"time"
 	"weak"
 
 	"example.com/rpcool/internal/errs"
@@ -13,22 +15,37 @@ import (
 
 // Watch tells one object from the later ones at its address. It lasts until it
 // is unreachable or its opening closes.
-type Watch struct {
-	pool  *Pool
-	off   uintptr     // of the slot
-	head  puddle.Word // of its run, as if not full
-	entry gate.Watch
+type Watch struct{ *watchEntry }
+
+// watchEntry is a Watch's place in the shared table, which may be given back first.
+type watchEntry struct {
+	pool     *Pool
+	off      uintptr     // of the slot
+	head     puddle.Word // of its run, as if not full
+	place    gate.Watch
+	user     weak.Pointer[Watch]
+	released atomic.Bool // the place may now be that of a later object in the slot
 }
 
 // watchCache lets all who watch one object share an entry.
 type watchCache struct {
-	mu     sync.Mutex
-	bySlot map[uintptr]weak.Pointer[Watch]
+	mu       sync.Mutex
+	bySlot   map[uintptr]*watchEntry // those that are not released
+	fullTill time.Time               // collecting has just been in vain
 }
 
+// reclaimPause keeps a program that is at the limit from collecting at each try.
+const reclaimPause = time.Second
+
 // covers reports whether s is the watched slot, and was given to no other object. The pool must be mapped.
-func (w *Watch) covers(s puddle.Slot) bool {
-	return s.Off == w.off && s.Head.WithFull(false) == w.head && w.pool.Gate.Intact(w.entry, w.off)
+func (e *watchEntry) covers(s puddle.Slot) bool {
+	return s.Off == e.off && s.Head.WithFull(false) == e.head && e.pool.Gate.Intact(e.place, e.off) && !e.released.Load()
+}
+
+// stale reports whether the object's memory was reused or given back. The pool must be mapped.
+func (e *watchEntry) stale() bool {
+	s, _ := e.pool.Locate(e.off)
+	return !e.covers(s)
 }
 
 // watch needs the pool to stay mapped.
@@ -36,34 +53,68 @@ func (p *Pool) watch(s puddle.Slot) (*Watch, error) {
 	c := &p.watches
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if w := c.bySlot[s.Off].Value(); w != nil && w.covers(s) {
-		return w, nil
+	if old := c.bySlot[s.Off]; old != nil {
+		if w := old.user.Value(); w != nil && w.covers(s) {
+			return w, nil
+		}
+		old.release()
 	}
-	entry, ok := p.Gate.Watch(s.Off)
+	place, ok := p.Gate.Watch(s.Off)
+	if !ok {
+		p.reclaimWatches()
+		place, ok = p.Gate.Watch(s.Off)
+	}
 	if !ok {
 		return nil, errs.Limit.Errorf("about %d objects of the pool %q have a Handle or a Volatile in use; keep fewer",
 			p.Gate.MaxWatches(), p.Name)
 	}
-	w := &Watch{p, s.Off, s.Head.WithFull(false), entry}
+	e := &watchEntry{pool: p, off: s.Off, head: s.Head.WithFull(false), place: place}
+	w := &Watch{e}
 	if c.bySlot == nil {
-		c.bySlot = map[uintptr]weak.Pointer[Watch]{}
+		c.bySlot = map[uintptr]*watchEntry{}
 	}
-	c.bySlot[s.Off] = weak.Make(w)
-	runtime.AddCleanup(w, Watch.end, *w)
+	e.user, c.bySlot[s.Off] = weak.Make(w), e
+	runtime.AddCleanup(w, (*watchEntry).end, e)
 	return w, nil
 }
 
-func (w Watch) end() {
-	p := w.pool
-	if p.enter() == nil {
-		p.Gate.Unwatch(w.entry)
-		p.leave()
+// reclaimWatches releases the entries that are of no more use. It needs the cache's mutex.
+func (p *Pool) reclaimWatches() {
+	c, own, oldest := &p.watches, ownScope(), p.Gate.OldestHold()
+	if time.Now().After(c.fullTill) {
+		runtime.GC() // Go would not collect for the table's sake
 	}
+	l := own.lane(p)
+	alone := l != nil && !l.parallel() || own.viewing(p) // or a slot that seems free may have another's born object
+	before := len(c.bySlot)
+	for _, e := range c.bySlot {
+		s, live := p.Locate(e.off)
+		if e.user.Value() == nil || !e.covers(s) || alone && !live && (l == nil || !l.born(s)) && p.note(s.Run).FreedAt < oldest {
+			e.release()
+		}
+	}
+	if now := time.Now(); len(c.bySlot) == before && now.After(c.fullTill) {
+		c.fullTill = now.Add(reclaimPause)
+	}
+}
+
+// release needs the cache's mutex, and the pool mapped.
+func (e *watchEntry) release() {
+	if !e.released.Swap(true) {
+		e.pool.Gate.Unwatch(e.place)
+		delete(e.pool.watches.bySlot, e.off)
+	}
+}
+
+func (e *watchEntry) end() {
+	p := e.pool
+	if p.enter() != nil {
+		return // the entries of a member go with it
+	}
+	defer p.leave()
 	p.watches.mu.Lock()
 	defer p.watches.mu.Unlock()
-	if p.watches.bySlot[w.off].Value() == nil {
-		delete(p.watches.bySlot, w.off)
-	}
+	e.release()
 }
 
 // inspect gives fn the slot at off as the goroutine's transaction or view sees it,
