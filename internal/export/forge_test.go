@@ -184,6 +184,12 @@ func TestForgeriesAreRefused(t *testing.T) {
 		{"pass the end", store(nodes+8, 2, 3)},
 		{"target.Empty points to 0x10,", store(address(&r.Empty), 16)},
 		{"header", store(base+puddle.ChunkBytes+48, base)},
+		{"two identities", func(f forgery) forgery {
+			h := (*puddle.Header)(unsafe.Pointer(&f.at(0)[0]))
+			h.Pool[0]++
+			*h = *h.Summed()
+			return f
+		}},
 		{"bitmap", store(address(r.Node)&^4095, 1)},
 		{"the pointer map of the type", func(f forgery) forgery {
 			return catalog(f, types, func(t *puddle.Type) { t.Series = t.Series[:1] })

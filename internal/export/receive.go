@@ -103,6 +103,9 @@ func inspect(rest []*arrival, use func() error) error {
 		if err := image.VerifyTables(length); err != nil {
 			return a.within(err)
 		}
+		if h := image.Header(); h.Pool != h.UUID { // relocate.Headers would leave it
+			return a.within(errs.Damaged.Errorf("its header has two identities"))
+		}
 		a.image = image
 		return inspect(rest[1:], use)
 	})

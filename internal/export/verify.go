@@ -1,11 +1,12 @@
 package export
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"reflect"
+	"strings"
 
 	"example.com/rpcool/internal/class"
 	"example.com/rpcool/internal/errs"
@@ -24,6 +25,8 @@ import (
 const (
 	maxCatalogBytes = 64 << 20
 	maxRefs         = 4 * layout.MaxParts // in one value of each type
+	maxLinks        = 2 << 20             // pointers, slices and arrays in the schemas
+	maxWasted       = 4 << 20             // see shape.Matcher
 )
 
 // stored is a type of a pool.
@@ -55,6 +58,7 @@ type verifier struct {
 	policy  Policy
 	matcher shape.Matcher
 	refs    uint64
+	links   int
 }
 
 func verify(ctx context.Context, all []*arrival, policy Policy) error {
@@ -95,6 +99,21 @@ func verify(ctx context.Context, all []*arrival, policy Policy) error {
 
 var refKinds = map[reflect.Kind]layout.RefKind{reflect.Pointer: layout.Pointer, reflect.String: layout.String, reflect.Slice: layout.Slice}
 
+// parse bounds the memory of all the schemas, in which one byte may stand for a type.
+func (v *verifier) parse(what, name string, schema layout.Schema) (*shape.Type, error) {
+	for _, part := range schema {
+		v.links += strings.Count(part.Shape, "*") + strings.Count(part.Shape, "[")
+	}
+	if v.links > maxLinks {
+		return nil, errs.Limit.Errorf("its types and roots name more than %d pointers, slices and arrays", maxLinks)
+	}
+	t, err := shape.Parse(schema)
+	if err != nil {
+		return nil, errs.Damaged.Errorf("the %s %.100q: %w", what, name, err)
+	}
+	return t, nil
+}
+
 func (v *verifier) readTypes(a *arrival) error {
 	if err := a.image.Verify(a.image.Size); err != nil {
 		return err
@@ -111,8 +130,8 @@ func (v *verifier) readTypes(a *arrival) error {
 			}
 		}
 		s := &a.types[t.ID]
-		if s.Type, err = shape.Parse(t.Schema); err != nil {
-			return errs.Damaged.Errorf("the type %.100q: %w", t.Name, err)
+		if s.Type, err = v.parse("type", t.Name, t.Schema); err != nil {
+			return err
 		}
 		s.name = t.Name
 		refs, agrees := t.Refs(), s.Size == t.Size
@@ -133,27 +152,45 @@ func (v *verifier) readTypes(a *arrival) error {
 	return nil
 }
 
-func (v *verifier) checkRoots(a *arrival) error {
-	roots, err := a.image.Roots(a.image.Locate)
-	if err != nil {
+func (v *verifier) checkRoots(a *arrival) (err error) {
+	seen := map[string]bool{}
+	listErr := a.image.RootsSince(a.image.Locate, 0, func(record uint64, r *puddle.Root) {
+		if err == nil && !seen[r.Name] {
+			seen[r.Name], err = true, v.checkRoot(a, uintptr(record), r)
+		}
+	})
+	return cmp.Or(err, listErr)
+}
+
+func (v *verifier) checkRoot(a *arrival, record uintptr, r *puddle.Root) error {
+	t, err := v.parse("root", r.Name, r.Schema)
+	switch {
+	case err != nil:
 		return err
+	case t.Size == 0 || r.Off >= a.Size || r.Off%uint64(t.Align) != 0:
+		return errs.Damaged.Errorf("the root %.100q is empty, or is not in the pool", r.Name)
 	}
-	for name, r := range roots {
-		t, err := shape.Parse(r.Schema)
-		if err == nil && (t.Size == 0 || r.Off >= a.Size || r.Off%uint64(t.Align) != 0) {
-			err = errors.New("is empty, or is not in the pool")
-		}
-		if err == nil {
-			if _, live := a.image.Locate(uintptr(r.Off)); !live && v.policy.ClearBadPointers {
-				continue // asking for it is an error, as it was in the original
-			}
-			err = v.checkTarget(a, &reference{elem: t}, mem.Range{Base: a.image.Base + uintptr(r.Off), Size: t.Size})
-		}
-		if err != nil {
-			return errs.Damaged.Errorf("the root %.100q %w", name, err)
+	why := v.checkTarget(a, &reference{elem: t}, mem.Range{Base: a.image.Base + uintptr(r.Off), Size: t.Size})
+	if why == nil {
+		return nil
+	}
+	if v.policy.ClearBadPointers {
+		// No object will ever be at 0, so asking for the root stays an error.
+		r.Off = 0
+		cleared, err := puddle.Record(r, *mem.At[uint64](a.image.Mem + record + 8))
+		if s, _ := a.image.Locate(record); err == nil && uintptr(len(cleared)) <= s.Size {
+			return v.mend(a, record, cleared)
 		}
 	}
-	return nil
+	return errs.Damaged.Errorf("the root %.100q %w", r.Name, why)
+}
+
+// mend replaces what held a bad pointer. Only so does the work go on after a mismatch of types.
+func (v *verifier) mend(a *arrival, off uintptr, b []byte) error {
+	if v.matcher.Wasted > maxWasted {
+		return errs.Limit.Errorf("its bad pointers confuse too many types to be cleared")
+	}
+	return a.file.Write(b, int64(off))
 }
 
 func (v *verifier) checkPuddle(a *arrival, chunk uintptr) error {
@@ -182,7 +219,7 @@ func (v *verifier) checkPuddle(a *arrival, chunk uintptr) error {
 				if !v.policy.ClearBadPointers {
 					return errs.Damaged.Errorf("byte %d: %.200s %w; if the original had this pointer too, an import that clears bad pointers saves the rest", off, ref.Field, err)
 				}
-				if err := a.file.Write(make([]byte, ref.End()-ref.Off), int64(off)); err != nil {
+				if err := v.mend(a, off, make([]byte, ref.End()-ref.Off)); err != nil {
 					return err
 				}
 			}

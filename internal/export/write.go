@@ -13,7 +13,6 @@ import (
 
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
-	"example.com/rpcool/internal/gate"
 	"example.com/rpcool/internal/puddle"
 	"example.com/rpcool/internal/spool"
 )
@@ -21,8 +20,8 @@ import (
 // Source is an open pool.
 type Source interface {
 	Entry() Pool
-	// Still calls fn while no transaction runs. The totals change whenever the pool may have.
-	Still(ctx context.Context, fn func(*puddle.Image, gate.Totals) error) error
+	// Still calls fn while no transaction runs. The epoch changes whenever the pool may have.
+	Still(ctx context.Context, fn func(_ *puddle.Image, epoch uint64) error) error
 	// Read copies the pool's bytes, whatever is happening to them. Any goroutine may call it.
 	Read(b []byte, off int64) error
 }
@@ -32,7 +31,7 @@ type source struct {
 	Source
 	Pool
 	image   *puddle.Image // while it is still
-	totals  gate.Totals
+	epoch   uint64
 	extents []extent           // that the next pass reads
 	chunks  map[uintptr]*known // nil until it has been still
 }
@@ -134,9 +133,9 @@ func (e *writer) still(ctx context.Context, fn func() error) error {
 			return fn()
 		}
 		s := rest[0]
-		return s.Still(ctx, func(image *puddle.Image, totals gate.Totals) error {
-			if s.image, s.extents = image, nil; s.chunks == nil || totals != s.totals {
-				s.totals, s.extents = totals, extents(image)
+		return s.Still(ctx, func(image *puddle.Image, epoch uint64) error {
+			if s.image, s.extents = image, nil; s.chunks == nil || epoch != s.epoch {
+				s.epoch, s.extents = epoch, extents(image)
 			}
 			if s.chunks == nil {
 				s.chunks = map[uintptr]*known{}

@@ -9,7 +9,6 @@ import (
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/export"
-	"example.com/rpcool/internal/gate"
 	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/puddle"
 )
@@ -24,13 +23,13 @@ func (s source) Entry() export.Pool {
 	return export.Pool{Name: s.Name, Address: uint64(s.Base), Size: uint64(s.Size), SelfContained: s.grant.SelfContained}
 }
 
-func (s source) Still(ctx context.Context, fn func(*puddle.Image, gate.Totals) error) error {
+func (s source) Still(ctx context.Context, fn func(*puddle.Image, uint64) error) error {
 	if s.Updating() {
 		return errs.Unsupported.Errorf("the pool %q cannot be copied within its own transaction; commit first", s.Name)
 	}
 	ctx, cancel := patiently(ctx, s.patience)
 	defer cancel()
-	return s.View(ctx, func() error { return fn(&s.Image, s.Gate.Totals()) })
+	return s.View(ctx, func() error { return fn(&s.Image, s.Gate.Epoch()) })
 }
 
 // patiently bounds one wait, unless patience is 0.

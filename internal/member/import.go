@@ -25,6 +25,8 @@ type Import struct {
 	Names map[string]string
 	export.Policy
 	Patience time.Duration // bounds each wait for the daemon, unless it is 0
+
+	modes map[string]media.Mode // of the originals of a clone, by name
 }
 
 func (im Import) specs(pools []export.Pool) (specs []control.PoolSpec, _ error) {
@@ -41,6 +43,7 @@ func (im Import) specs(pools []export.Pool) (specs []control.PoolSpec, _ error) 
 			}
 			delete(unused, p.Name)
 		}
+		spec.Mode = cmp.Or(spec.Mode, im.modes[p.Name])
 		p.SelfContained = p.SelfContained || spec.SelfContained
 		spec.Address, spec.Size, spec.SelfContained = p.Address, p.Size, p.SelfContained
 		specs = append(specs, spec)
@@ -93,8 +96,11 @@ func (im Import) From(ctx context.Context, from io.Reader) (err error) {
 // Clone is From for an export of members that is made meanwhile. tap, unless it
 // is nil, is given the export too.
 func (im Import) Clone(ctx context.Context, tap io.Writer, members ...*Member) error {
-	if m := members[0]; im.Spec.Mode == media.Auto && !m.InPod() && im.Socket == m.Daemon.Session().Socket() {
-		im.Spec.Mode = m.Mode
+	im.modes = map[string]media.Mode{}
+	for _, m := range members {
+		if !m.InPod() && im.Socket == m.Daemon.Session().Socket() {
+			im.modes[m.Name] = m.Mode
+		}
 	}
 	r, w := io.Pipe()
 	imported := make(chan error, 1)

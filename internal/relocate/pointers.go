@@ -121,7 +121,9 @@ func (w *rewriter) clip(off, n, stride, size uintptr) (first, count uintptr) {
 
 // values rewrites n values of t, stride apart from off.
 func (w *rewriter) values(t *puddle.Type, off, n, stride uintptr) {
-	off, n = w.clip(off, n, stride, t.Size)
+	if off, n = w.clip(off, n, stride, t.Size); n == 0 { // a run may be too small for its type, whose series are many
+		return
+	}
 	for i := range t.Series {
 		s := &t.Series[i]
 		at, count, apart := off+uintptr(s.Off), uintptr(s.Count), uintptr(s.Stride)

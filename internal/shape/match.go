@@ -30,7 +30,12 @@ func (t *Type) eachRef(off uintptr, yield func(uintptr, *Type) bool) bool {
 // both have references in the same places, to types of which that is true again.
 // Names and the kinds of numbers do not count. The zero value is ready.
 type Matcher struct {
-	equal map[*Type]*Type // a forest of the types found to match
+	// Wasted counts the steps that a mismatch made it forget. Only those can be taken again.
+	Wasted int
+
+	steps  int               // since the latest mismatch
+	equal  map[*Type]*Type   // a forest of the types found to match
+	differ map[[2]*Type]bool // what same has refused
 }
 
 // Embeds reports whether the size bytes at off, among span bytes of values of
@@ -76,12 +81,23 @@ func (m *Matcher) find(t *Type) *Type {
 // end. If they do not, it forgets all that it assumed.
 func (m *Matcher) same(a, b *Type) bool {
 	if m.equal == nil {
-		m.equal = map[*Type]*Type{}
+		m.equal, m.differ = map[*Type]*Type{}, map[[2]*Type]bool{}
 	}
-	for work := [][2]*Type{{a, b}}; len(work) > 0; {
+	pair := [2]*Type{a, b}
+	if m.differ[pair] {
+		return false
+	}
+	if m.unify(pair) {
+		return true
+	}
+	m.equal, m.differ[pair], m.Wasted, m.steps = map[*Type]*Type{}, true, m.Wasted+m.steps+1, 0
+	return false
+}
+
+func (m *Matcher) unify(pair [2]*Type) bool {
+	for work := [][2]*Type{pair}; len(work) > 0; {
 		a, b := work[len(work)-1][0], work[len(work)-1][1]
 		if work = work[:len(work)-1]; a.Size != b.Size || a.Flat != b.Flat {
-			m.equal = nil
 			return false
 		}
 		if a.Flat {
@@ -90,12 +106,12 @@ func (m *Matcher) same(a, b *Type) bool {
 		if a, b = a.unit, b.unit; m.find(a) == m.find(b) {
 			continue
 		}
+		m.steps += 1 + len(a.refs)
 		ok := a.Kind == b.Kind && a.Size == b.Size && len(a.refs) == len(b.refs)
 		for i := 0; ok && i < len(a.refs); i++ {
 			ok, work = a.refs[i].Off == b.refs[i].Off, append(work, [2]*Type{a.refs[i].Type, b.refs[i].Type})
 		}
 		if !ok {
-			m.equal = nil
 			return false
 		}
 		if m.equal[m.find(a)] = m.find(b); a.Kind != reflect.Struct {

@@ -66,6 +66,9 @@ func Parse(s layout.Schema) (*Type, error) {
 		if i > 0 && (part.Index < max(s[i-1].Index, 1) || part.Index > len(p.structs)) {
 			return nil, fmt.Errorf("the field %.100q is out of order", part)
 		}
+		if strings.ContainsAny(part.Field, " \n") { // it could give the schema another's fingerprint
+			return nil, fmt.Errorf("%.100q is no field's name", part.Field)
+		}
 		t, err := p.shape(part.Shape)
 		if err != nil {
 			return nil, fmt.Errorf("%.100q has the shape %.100q, which %w", part, part.Shape, err)

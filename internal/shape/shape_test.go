@@ -144,6 +144,10 @@ func TestCyclicTypes(t *testing.T) {
 	for range 2 { // what the first attempt assumed must not count
 		require.False(t, m.Embeds(chain, 8, 0, ending, 8))
 	}
+	wasted := m.Wasted
+	require.False(t, m.Embeds(chain, 8, 0, ending, 8))
+	require.True(t, wasted > 1 && m.Wasted == wasted, "a mismatch is paid for once")
+	require.False(t, m.Embeds(ending, 8, 0, chain, 8))
 }
 
 func schema(text string) (s layout.Schema) {
