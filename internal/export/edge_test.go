@@ -41,6 +41,8 @@ type (
 		End         *[0]*cell
 		Text, Tail  string
 		Vector      heap.Vector[string]
+		Shared      pm.Shared[string]
+		Weak        pm.Weak[string]
 	}
 )
 
@@ -53,12 +55,15 @@ func TestOddValuesTravel(t *testing.T) {
 		o := must(heap.Clone(tx, &oddities{Lists: lists{{}, nil}, Left: cells[:2], Right: cells[1:], Units: make([]struct{}, 1<<40), Text: "text"}))
 		o.Loop, o.Grid, o.Tail = &o.Loop, must(heap.New[[3][2]cell](tx)), o.Text[4:]
 		o.Row, o.Flag, o.End = &o.Grid[2], &o.Grid[1][1].Flag, &o.Grid[2][1].Rest
+		o.Shared = must(pm.NewShared(tx, "shared"))
+		o.Weak = must(o.Shared.Weak(tx))
 		pm.Set(tx, &r.O, o)
 		return o.Vector.Append(tx, "x")
 	})
 	require.NoError(t, errors.Join(pm.Clone(t.Context(), pool, "copy"), pool.Close()))
 	o := root[struct{ O *oddities }](open(t, "copy")).O
 	require.True(t, o.Loop == &o.Loop && o.Row == &o.Grid[2] && o.Flag == &o.Grid[1][1].Flag && o.End != nil)
+	require.True(t, *o.Shared.Get() == "shared" && o.Weak.Get() == o.Shared.Get())
 	require.Equal(t, "b b 1099511627776 [[] []] 1", fmt.Sprint(o.Left[1].Text, " ", o.Right[0].Text, " ", len(o.Units), " ", o.Lists, " ", o.Vector.Len()))
 }
 
@@ -148,11 +153,11 @@ func withType(t *testing.T, forged *puddle.Type) []byte {
 		return nil
 	})
 	f, off := parse(exported(t, pool)), address(&room[0])-uintptr(status(t)["p"].Address)
-	anchor, head := f.at(puddle.AnchorOffset), f.at(off&^(puddle.ChunkBytes-1)+puddle.HeaderBytes+off%puddle.ChunkBytes/4096*8)
+	anchor := f.at(puddle.AnchorOffset)
 	for b, at := must(puddle.Record(forged, media.Word(le.Uint64(anchor)).Value())), 0; at < len(b); {
 		at += copy(f.at(off+uintptr(at)), b[at:])
 	}
-	le.PutUint64(head, uint64(puddle.MakeWord(puddle.Large, 0, puddle.Word(le.Uint64(head)).Count()).WithFull(true)))
+	f.makeRecord(off)
 	le.PutUint64(anchor, uint64(media.Seal(uint64(off))))
 	return f.file()
 }

@@ -181,6 +181,7 @@ func TestForgeriesAreRefused(t *testing.T) {
 		{"of a node, where there is no value", store(text, address(r.Node), 16, 16)},
 		{"length 3 and capacity 2", store(nodes+8, 3)},
 		{"impossible length", store(nodes+8, 0, 1<<62)},
+		{"impossible length", store(nodes, 0)},
 		{"pass the end", store(nodes+8, 2, 3)},
 		{"target.Empty points to 0x10,", store(address(&r.Empty), 16)},
 		{"header", store(base+puddle.ChunkBytes+48, base)},
@@ -199,6 +200,9 @@ func TestForgeriesAreRefused(t *testing.T) {
 		}},
 		{"the pointer map of the type", func(f forgery) forgery {
 			return catalog(f, types, func(t *puddle.Type) { t.Schema[2].Shape = "int64" })
+		}},
+		{"the pointer map of the type", func(f forgery) forgery {
+			return catalog(f, types, func(t *puddle.Type) { t.Bytes += 8 })
 		}},
 		{"malformed", func(f forgery) forgery {
 			return catalog(f, types, func(t *puddle.Type) { t.Schema[2].Shape = "chan" })
@@ -230,6 +234,58 @@ func TestForgeriesAreRefused(t *testing.T) {
 	// What is empty may have pointed anywhere in the window, but must be readable here.
 	require.NoError(t, pm.Import(t.Context(), bytes.NewReader(store(address(&r.Empty), window.End-8)(parse(file)).file()), "new"))
 	require.Equal(t, window.Empty, address(unsafe.SliceData(root[target](open(t, "new")).Empty)))
+}
+
+// What is remembered of one pointer must not vouch for the next.
+func TestForgeryAmongItsLikes(t *testing.T) {
+	type pair struct {
+		Node   *node
+		Number int64
+	}
+	rpcooltest.Start(t)
+	pool := open(t, "p", pm.Create(), pm.WithDurability(pm.ProcessCrash))
+	var nodes []*node
+	var numbers []*int64
+	var row []node
+	var p *pair
+	update(t, pool, func(tx *pm.Tx) error {
+		nodes, numbers, row, p = must(heap.Slice[*node](tx, 130)), must(heap.Slice[*int64](tx, 2)), must(heap.Slice[node](tx, 2)), must(heap.New[pair](tx))
+		for i := range nodes { // a full superblock, and the start of another
+			nodes[i] = must(heap.New[node](tx))
+		}
+		numbers[0] = &p.Number
+		return nil
+	})
+	file, base := exported(t, pool), uintptr(status(t)["p"].Address)
+	for why, c := range map[string]struct{ at, to uintptr }{
+		"pass the end":     {address(&nodes[100]), address(nodes[99]) + 8},
+		"freed":            {address(&nodes[129]), address(nodes[129]) + unsafe.Sizeof(node{})},
+		"byte 8 of a node": {address(&nodes[129]), address(&row[0]) + 8},
+		"byte 0 of a pair": {address(&numbers[1]), address(p)},
+	} {
+		f := parse(file)
+		le.PutUint64(f.at(c.at-base), uint64(c.to))
+		require.ErrorContains(t, pm.Import(t.Context(), bytes.NewReader(f.file()), "new"), why)
+	}
+}
+
+func TestCatalogIsBounded(t *testing.T) {
+	rpcooltest.Start(t)
+	pool := open(t, "p", pm.Create(), pm.WithDurability(pm.ProcessCrash))
+	var zeros []byte
+	update(t, pool, func(tx *pm.Tx) (err error) {
+		zeros, err = heap.Slice[byte](tx, 65<<20)
+		return err
+	})
+	f := parse(exported(t, pool))
+	f.makeRecord(address(&zeros[0]) - uintptr(status(t)["p"].Address))
+	require.ErrorContains(t, pm.Import(t.Context(), bytes.NewReader(f.file()), "new"), "types and roots take")
+}
+
+// makeRecord gives the large object at off the catalog's type.
+func (f forgery) makeRecord(off uintptr) {
+	head := f.at(off&^(puddle.ChunkBytes-1) + puddle.HeaderBytes + off%puddle.ChunkBytes/mem.PageBytes*8)
+	le.PutUint64(head, uint64(puddle.MakeWord(puddle.Large, 0, puddle.Word(le.Uint64(head)).Count()).WithFull(true)))
 }
 
 // requireSound relocates what receive accepted, which must then pass the check of a pool.

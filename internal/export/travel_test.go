@@ -260,7 +260,9 @@ func TestRefusalsLeaveNothing(t *testing.T) {
 	from := func(b []byte, opts ...pm.Option) error { return pm.Import(ctx, bytes.NewReader(b), "new", opts...) }
 	require.ErrorIs(t, from(file[:len(file)-1]), pm.ErrDamaged)
 	require.ErrorIs(t, from(file, pm.WithMaxSize(4<<20)), pm.ErrLimit)
-	require.ErrorIs(t, from(file, pm.WithMaxSize(1<<10)), pm.ErrLimit)
+	unread := bytes.NewReader(file)
+	require.ErrorIs(t, pm.Import(ctx, unread, "new", pm.WithMaxSize(1<<10)), pm.ErrLimit)
+	require.Greater(t, unread.Len(), 1<<20, "it stops reading")
 	require.ErrorIs(t, from(file, pm.InPod()), pm.ErrUnsupported)
 	require.ErrorIs(t, from(file, pm.WithMode(0o777)), pm.ErrLimit)
 	require.ErrorIs(t, pm.Import(ctx, io.MultiReader(bytes.NewReader(file[:1<<20]), iotest.ErrReader(errAbandoned)), "new"), errAbandoned)

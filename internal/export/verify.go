@@ -155,19 +155,19 @@ func (v *verifier) readTypes(a *arrival) error {
 func (v *verifier) checkRoots(a *arrival) (err error) {
 	seen := map[string]bool{}
 	listErr := a.image.RootsSince(a.image.Locate, 0, func(record uint64, r *puddle.Root) {
+		var t *shape.Type
+		if err == nil { // the daemon reads the records that no longer count, too
+			t, err = v.parse("root", r.Name, r.Schema)
+		}
 		if err == nil && !seen[r.Name] {
-			seen[r.Name], err = true, v.checkRoot(a, uintptr(record), r)
+			seen[r.Name], err = true, v.checkRoot(a, uintptr(record), r, t)
 		}
 	})
 	return cmp.Or(err, listErr)
 }
 
-func (v *verifier) checkRoot(a *arrival, record uintptr, r *puddle.Root) error {
-	t, err := v.parse("root", r.Name, r.Schema)
-	switch {
-	case err != nil:
-		return err
-	case t.Size == 0 || r.Off >= a.Size || r.Off%uint64(t.Align) != 0:
+func (v *verifier) checkRoot(a *arrival, record uintptr, r *puddle.Root, t *shape.Type) error {
+	if t.Size == 0 || r.Off >= a.Size || r.Off%uint64(t.Align) != 0 {
 		return errs.Damaged.Errorf("the root %.100q is empty, or is not in the pool", r.Name)
 	}
 	why := v.checkTarget(a, &reference{elem: t}, mem.Range{Base: a.image.Base + uintptr(r.Off), Size: t.Size})
