@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"os"
+	"os/exec"
 	"strings"
 	"sync"
 	"testing"
@@ -201,4 +203,37 @@ func TestExportSeesParallelTransactions(t *testing.T) {
 	}), pool))
 	require.NoError(t, pm.Import(t.Context(), &file, "copy"))
 	require.EqualValues(t, 7, *root[int64](open(t, "copy")))
+}
+
+func TestWriterIsKilledDuringExport(t *testing.T) {
+	if os.Getenv("RPCOOL_TEST_WRITER") != "" {
+		pool := open(t, "p")
+		value := root[int64](pool)
+		update(t, pool, func(tx *pm.Tx) error {
+			pm.Set(tx, value, 7)
+			fmt.Println()
+			_, err := os.Stdin.Read(make([]byte, 1))
+			return err
+		})
+	}
+	rpcooltest.Start(t)
+	pool := open(t, "p", pm.Create(), pm.WithDurability(pm.ProcessCrash))
+	value := root[int64](pool)
+	writer := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^"+t.Name()+"$")
+	writer.Env = append(os.Environ(), "RPCOOL_TEST_WRITER=1")
+	_, stored := must(writer.StdinPipe()), must(writer.StdoutPipe())
+	var file bytes.Buffer
+	require.NoError(t, pm.Export(t.Context(), writerFunc(func(b []byte) (int, error) {
+		if file.Len() == 0 {
+			require.NoError(t, writer.Start())
+			must(stored.Read(make([]byte, 1)))
+			require.EqualValues(t, 7, *value)
+		} else if bytes.HasPrefix(b, puddle.PuddleMagic[:]) && writer.ProcessState == nil {
+			require.NoError(t, writer.Process.Kill())
+			require.ErrorContains(t, writer.Wait(), "killed")
+		}
+		return file.Write(b)
+	}), pool))
+	require.NoError(t, pm.Import(t.Context(), &file, "copy"))
+	require.Zero(t, *root[int64](open(t, "copy")))
 }

@@ -66,7 +66,7 @@ func (r *Reader) Receive(ctx context.Context, targets []Target, policy Policy) e
 			return err
 		}
 		for _, a := range all {
-			was := relocate.Identity{UUID: a.image.Header().UUID, Address: a.Pool.Address}
+			was := relocate.Identity{UUID: a.image.Header().UUID, Address: uint64(a.image.Base)}
 			if err := relocate.Headers(a.file, a.Size, was, a.Identity); err != nil {
 				return err
 			}
