@@ -48,3 +48,9 @@ func TestNestingIsBounded(t *testing.T) {
 	require.NoError(t, Unmarshal(nested(maxNesting), new(sample)))
 	require.ErrorContains(t, Unmarshal(nested(maxNesting+1), new(sample)), "nested")
 }
+
+func TestEmptyElementsAreNotDense(t *testing.T) {
+	hollow := []byte("\x81\xa5Parts\x98\x80\x80\x80\x80\x80\x80\x80\x80")
+	require.NoError(t, UnmarshalDense(hollow, new(sample), 2))
+	require.ErrorContains(t, UnmarshalDense(hollow, new(sample), 3), "cannot hold 8 elements")
+}

@@ -21,6 +21,8 @@ import (
 const (
 	recordHeaderBytes = 16
 	maxRecordBytes    = 16 << 20
+	// minElementBytes is less than the names of the fields of a schema's or a pointer map's element.
+	minElementBytes = 24
 
 	// MaxTypes is the most types that a pool can have.
 	MaxTypes = math.MaxUint16
@@ -155,7 +157,7 @@ func records[T Type | Root](m *Image, locate Locator, off, stop uint64, each fun
 		size := recordHeaderBytes + int(binary.LittleEndian.Uint32(b[4:]))
 		b = bytes.Clone(b[:min(size, len(b))])
 		v := new(T)
-		if len(b) != size || binary.LittleEndian.Uint32(b) != crc32.Checksum(b[4:], castagnoli) || pack.Unmarshal(b[recordHeaderBytes:], v) != nil {
+		if len(b) != size || binary.LittleEndian.Uint32(b) != crc32.Checksum(b[4:], castagnoli) || pack.UnmarshalDense(b[recordHeaderBytes:], v, minElementBytes) != nil {
 			return damaged(s.Off, "a record of the catalog fails its checksum")
 		}
 		if err := each(off, v); err != nil {
