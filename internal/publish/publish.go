@@ -4,10 +4,13 @@ package publish
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 
 	"golang.org/x/sys/unix"
+
+	"example.com/rpcool/internal/errs"
 )
 
 // New has fill write and sync a file that only its owner can use, and links it at
@@ -28,7 +31,7 @@ func New(path string, fill func(*os.File) error) (err error) {
 	}
 	if f == nil {
 		if f, err = os.CreateTemp(dir.Name(), ".rpcool-*.tmp"); err != nil {
-			return fmt.Errorf("cannot make %s: %w", path, err)
+			return explain(fmt.Errorf("cannot make %s: %w", path, err))
 		}
 		from = f.Name()
 		defer func() { _ = os.Remove(from) }() // it only wastes room
@@ -38,7 +41,43 @@ func New(path string, fill func(*os.File) error) (err error) {
 		return err
 	}
 	if err := unix.Linkat(unix.AT_FDCWD, from, unix.AT_FDCWD, path, unix.AT_SYMLINK_FOLLOW); err != nil {
-		return &os.PathError{Op: "link", Path: path, Err: err}
+		return explain(&os.PathError{Op: "link", Path: path, Err: err})
 	}
-	return errors.Join(f.Sync(), dir.Sync()) // the first for its count of links
+	return Settle(f, path)
+}
+
+// Settle makes a file's name durable. It is also for one whose maker may have died in New.
+func Settle(f *os.File, path string) error {
+	if err := f.Sync(); err != nil { // for its count of links
+		return errs.Storage.Errorf("%w", err)
+	}
+	return syncParent(path)
+}
+
+// Dir makes a directory that only its owner can use, durably, unless it is there.
+func Dir(path string) error {
+	if err := os.Mkdir(path, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
+		return explain(err)
+	}
+	return syncParent(path)
+}
+
+func syncParent(path string) error {
+	dir, err := os.Open(filepath.Dir(path))
+	if errors.Is(err, fs.ErrPermission) { // then it was not New that made the name
+		return nil
+	} else if err != nil {
+		return err
+	}
+	if err := errors.Join(dir.Sync(), dir.Close()); err != nil && !errors.Is(err, unix.EINVAL) { // some file systems cannot
+		return errs.Storage.Errorf("%w", err)
+	}
+	return nil
+}
+
+func explain(err error) error {
+	if errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) {
+		return errs.Full.Errorf("%w; make room there", err)
+	}
+	return err
 }

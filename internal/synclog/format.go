@@ -101,12 +101,12 @@ func readHeader(f media.File) (h header, length int64, err error) {
 		err = errs.Damaged.Errorf("%s is empty; restore it if it was cut short, or remove it to start anew", f.Name())
 	case h.Magic != magic:
 		err = errs.Damaged.Errorf("%s is no failure-atomic file, and is left as it is; give another path", f.Name())
+	case h.Version != Version && h.Sum == h.sum(): // only the first line is the same in every format
+		err = errs.Version.Errorf("%s has format %d, and this release reads format %d; use a later release", f.Name(), h.Version, Version)
 	case length < ContentsOffset:
 		err = cutShort(f, length, ContentsOffset)
 	case h.Sum != h.sum():
 		err = errs.Damaged.Errorf("%s, byte 0: the header fails its checksum", f.Name())
-	case h.Version != Version:
-		err = errs.Version.Errorf("%s has format %d, and this release reads format %d; use a later release", f.Name(), h.Version, Version)
 	case !h.Size.Sound() || !h.Sequence.Sound() || h.Size.Value()-1 >= MaxBytes || h.Sequence == 0:
 		err = errs.Damaged.Errorf("%s, byte %d: the size or the sequence fails its check", f.Name(), sizeOffset)
 	}

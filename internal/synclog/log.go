@@ -35,6 +35,7 @@ type Log struct {
 	buf    []byte // entries on their way to the log
 	batch  batch
 	failed error
+	last   byte // see usable
 }
 
 // Open repairs a file. It writes nothing to one that is damaged, and may be cut short and run again.
@@ -65,7 +66,10 @@ func Open(f Medium, cache media.Cache) (*Log, error) {
 	if err := l.raise(); err != nil {
 		return nil, err
 	}
-	return l, f.Resize(l.length)
+	if err := f.Resize(l.length); err != nil {
+		return nil, err
+	}
+	return l, nil
 }
 
 // Stored returns the contents, which must not be written, with the room that Reserve added.
@@ -82,20 +86,30 @@ func (l *Log) Fail(err error) error {
 	return l.failed
 }
 
+// usable is Err, and faults if the file was cut short by a page or more. A write
+// past the cut would make it look whole again, with zeros for what was lost.
+func (l *Log) usable() error {
+	if l.failed == nil {
+		l.last = l.mapped[l.length-1]
+	}
+	return l.failed
+}
+
 // Reserve gives the file room for size bytes of contents, and no more. A commit may then have that size.
 func (l *Log) Reserve(size int64) error {
 	length := Length(size)
-	if l.failed != nil || length == l.length {
+	if l.usable() != nil || length == l.length {
 		return l.failed
 	}
 	if length > l.length {
 		if err := l.file.Reserve(l.length, length-l.length); err != nil {
 			return l.cutBack(err)
 		}
+		// The room must be there, and be zeros where a tail once was, before a commit counts on it.
+		if err := l.file.Sync(); err != nil {
+			return l.Fail(err)
+		}
 	} else if err := l.file.Resize(length); err != nil {
-		return l.Fail(err)
-	}
-	if err := l.file.Sync(); err != nil {
 		return l.Fail(err)
 	}
 	mapped, err := l.file.Map(length)
@@ -106,11 +120,11 @@ func (l *Log) Reserve(size int64) error {
 	return nil
 }
 
-// cutBack drops all that is past the contents, and returns err unless that fails. It
-// is durable, so that room which is added later is zeros.
+// cutBack drops all that is past the contents, and returns err unless the storage failed.
+// If a crash undoes that, Open does it again.
 func (l *Log) cutBack(err error) error {
-	if failed := l.Fail(errors.Join(l.file.Resize(l.length), l.file.Sync())); failed != nil {
-		return failed
+	if cut := l.file.Resize(l.length); cut != nil || errors.Is(err, errs.Storage) {
+		return l.Fail(errors.Join(err, cut))
 	}
 	return err
 }
@@ -122,7 +136,7 @@ const maxRunBytes = uintptr(plog.MaxPayloadBytes) &^ (mem.LineBytes - 1)
 // of pages may differ, and it leaves there those that did. An error that Err does
 // not return has changed nothing.
 func (l *Log) Commit(now []byte, pages []dirty.Page) error {
-	if l.failed != nil {
+	if l.usable() != nil {
 		return l.failed
 	}
 	size, stored := int64(len(now)), l.Stored()
@@ -250,7 +264,7 @@ func (l *Log) applied() error {
 
 // Checkpoint empties the log. The header and the contents are then all that the file needs.
 func (l *Log) Checkpoint() error {
-	if l.failed != nil || l.cursor.At == 0 {
+	if l.usable() != nil || l.cursor.At == 0 {
 		return l.failed
 	}
 	if l.cache == nil && l.Fail(l.file.Sync()) != nil {

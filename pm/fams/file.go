@@ -70,14 +70,21 @@ func (f *File) change(verb string, do func() error) error {
 	defer f.mu.Unlock()
 	err := f.writable()
 	if err == nil {
-		if err = guarded(do); errors.Is(err, errFault) {
-			err = f.log.Fail(err)
-		}
+		err = f.guard(do)
 	}
 	if err != nil {
 		return fmt.Errorf("fams: %s: %w", verb, err)
 	}
 	return nil
+}
+
+// guard stops the file if do faults.
+func (f *File) guard(do func() error) error {
+	err := guarded(do)
+	if errors.Is(err, errFault) {
+		return f.log.Fail(err)
+	}
+	return err
 }
 
 var errFault = errs.Storage.Errorf("the file's mapping faulted: it was cut short while open, or its disk failed")
@@ -192,7 +199,7 @@ func (f *File) grow(size int) error {
 	case size > f.maxBytes:
 		return errs.Full.Errorf("%s needs %d bytes, and this opening has addresses for %d; open it with a larger WithMaxSize, up to 1 TiB", f.path, size, f.maxBytes)
 	default:
-		if err := f.log.Reserve(int64(size)); err != nil {
+		if err := f.guard(func() error { return f.log.Reserve(int64(size)) }); err != nil {
 			return err
 		}
 		if err := m.remap(m.mapped, size, m.scanner != nil); err != nil {

@@ -68,14 +68,18 @@ func (cfg *config) check(size int) error {
 	return nil
 }
 
+var errNotRegular = errs.Damaged.Errorf("it is not a regular file; give another path")
+
 // openRegular does not wait for a pipe's other end.
 func (f *File) openRegular(path string, access int) (err error) {
-	if f.memory.file, err = os.OpenFile(path, access|unix.O_NONBLOCK, 0); err != nil {
+	if f.memory.file, err = os.OpenFile(path, access|unix.O_NONBLOCK, 0); errors.Is(err, unix.EISDIR) {
+		return errNotRegular
+	} else if err != nil {
 		return err
 	}
 	info, err := f.memory.file.Stat()
 	if err == nil && !info.Mode().IsRegular() {
-		err = errs.Damaged.Errorf("it is not a regular file; give another path")
+		err = errNotRegular
 	}
 	if err == nil {
 		f.path, err = filepath.Abs(path)
@@ -131,6 +135,9 @@ func (f *File) open(path string, size int, cfg config) error {
 		f.log, err = synclog.Open(f.medium, cache)
 		return err
 	})
+	if err == nil && f.medium.mode != media.ProcessCrash {
+		err = publish.Settle(file, path)
+	}
 	if err != nil {
 		return err
 	}
@@ -179,6 +186,7 @@ func (f *File) snapshot(path string) (err error) {
 		return err
 	}
 	file := media.OS{File: f.memory.file}
+	var damage string // that the last try saw
 	for try := range 20 {
 		time.Sleep(time.Duration(try) * time.Millisecond)
 		var before, after *synclog.State
@@ -197,11 +205,13 @@ func (f *File) snapshot(path string) (err error) {
 		if last, lastErr := synclog.Read(file); err == nil && lastErr == nil && last.Sequence == before.Sequence && after.Size == before.Size {
 			return nil
 		}
-		if err != nil && (!errors.Is(err, errs.Damaged) || try > 0 && !hasWriter(file.File)) {
+		// A file that is being written can look damaged, even if its writer has gone since.
+		if err != nil && (!errors.Is(err, errs.Damaged) || err.Error() == damage && !hasWriter(file.File)) {
 			return err
 		}
+		damage = fmt.Sprint(err)
 	}
-	return cmp.Or(err, errs.Busy.Errorf("its writer changes it faster than it can be copied; have that Keep a version"))
+	return errs.Busy.Errorf("its writer changes it faster than it can be copied; have that Keep a version")
 }
 
 func (f *File) mapReadOnly(s *synclog.State, ofFile bool) (err error) {

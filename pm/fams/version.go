@@ -47,7 +47,7 @@ func (f *File) Keep() (v Version, shared bool, err error) {
 			v.Number += all[len(all)-1].Number
 		}
 		v.Path = versionPath(f.path, v.Number)
-		if err := errors.Join(f.log.Checkpoint(), makeDir(versionsDir(f.path))); err != nil {
+		if err := errors.Join(f.log.Checkpoint(), publish.Dir(versionsDir(f.path))); err != nil {
 			return err
 		}
 		return publish.New(v.Path, func(to *os.File) (err error) {
@@ -66,17 +66,6 @@ func (f *File) Keep() (v Version, shared bool, err error) {
 		return Version{}, false, err
 	}
 	return v, shared, nil
-}
-
-func makeDir(path string) error {
-	if err := os.Mkdir(path, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
-		return err
-	}
-	parent, err := os.Open(filepath.Dir(path))
-	if err != nil {
-		return err
-	}
-	return errors.Join(parent.Sync(), parent.Close())
 }
 
 // copyTo follows a checkpoint.

@@ -1,0 +1,34 @@
+package publish
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+)
+
+func TestNew(t *testing.T) {
+	dir := t.TempDir()
+	path, errGiveUp := filepath.Join(dir, "file"), errors.New("give up")
+	write := func(text string, then error) error {
+		return New(path, func(f *os.File) error {
+			_, err := f.WriteString(text)
+			if text != "second" {
+				require.NoFileExists(t, path)
+			}
+			return errors.Join(err, then)
+		})
+	}
+	require.ErrorIs(t, write("abandoned", errGiveUp), errGiveUp)
+	require.NoError(t, write("first", nil))
+	require.ErrorIs(t, write("second", nil), fs.ErrExist)
+	text, err := os.ReadFile(path)
+	require.NoError(t, err)
+	require.Equal(t, "first", string(text))
+	left, err := os.ReadDir(dir)
+	require.NoError(t, err)
+	require.Len(t, left, 1)
+}
