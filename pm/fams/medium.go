@@ -56,6 +56,11 @@ func (m *medium) Map(length int64) ([]byte, error) {
 	return mem.Bytes(m.place.Base, m.mapped), nil
 }
 
+func isDAX(f *os.File) bool {
+	var st unix.Statx_t
+	return unix.Statx(int(f.Fd()), "", unix.AT_EMPTY_PATH, 0, &st) == nil && st.Attributes&unix.STATX_ATTR_DAX != 0
+}
+
 // lock keeps other writers out, in this process too, until unlock or its death.
 // The lock ends at the holder's process id, so that a refusal can name it.
 func lock(f *os.File) error {

@@ -166,7 +166,13 @@ func (f *File) chooseTracking(cfg *config) (err error) {
 
 func (f *File) mapContents(cfg config) error {
 	m, size := &f.memory, int(f.log.Size)
-	err := m.remap(0, size, m.scanner != nil)
+	var err error
+	if f.tracking == WriteProtect && isDAX(m.file) {
+		// Linux 6.12 faults for ever on a page of such a file that was protected and then unmapped.
+		err = errs.Unsupported.Errorf("a file on DAX cannot be write-protected; use another tracking")
+	} else {
+		err = m.remap(0, size, m.scanner != nil)
+	}
 	if errors.Is(err, errs.Unsupported) && cfg.tracking == 0 { // this file system cannot be protected
 		_ = m.scanner.Close() // it has done nothing
 		f.tracking, m.scanner = CopiedPages, dirty.NewScanner()
