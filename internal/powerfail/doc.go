@@ -9,6 +9,7 @@
 //	world   a disk, with the daemon and the members that use it
 //	model   the acknowledged commits, and those in progress
 //	story   a workload
+//	filer   a program with a failure-atomic file, which is crashed in the same way
 //
 // A kill keeps all that was written. A power failure leaves each word that is not
 // durable with any value that it has had, at a point, since it last was. The devices
