@@ -17,6 +17,7 @@ import (
 
 	"example.com/rpcool/internal/lab"
 	"example.com/rpcool/pm"
+	"example.com/rpcool/pm/fams"
 )
 
 const (
@@ -44,7 +45,7 @@ var acknowledged = flag.Int64("acknowledged", 0, "the last commit that the host 
 // TestSystemDAX boots two guests in turn on one NVDIMM. The tests below run in them.
 func TestSystemDAX(t *testing.T) {
 	machine := lab.Machine{Devices: []lab.Device{lab.NVDIMM(t, 256<<20)}, Setup: daxAttach + daxFormat}
-	guest := machine.Boot(t, "-test.v", "-test.failfast", "-test.run=^TestGuestDAX(Pool|Absent|Withdrawn|UntilPowerCut)$")
+	guest := machine.Boot(t, "-test.v", "-test.failfast", "-test.run=^TestGuestDAX(Pool|File|Absent|Withdrawn|UntilPowerCut)$")
 	var last string
 	for range 30 {
 		last = guest.Await(ackMarker)
@@ -156,6 +157,39 @@ func TestGuestDAXPool(t *testing.T) {
 	requireMapSync(t, data)
 }
 
+func openFile(t *testing.T, name string, opts ...fams.Option) *fams.File {
+	t.Helper()
+	f, err := fams.Open(filepath.Join(daxMount, name), 4096, opts...)
+	require.NoError(t, err)
+	t.Cleanup(func() { require.NoError(t, f.Close()) })
+	require.Equal(t, fams.CacheFlush, f.Durability())
+	return f
+}
+
+func TestGuestDAXFile(t *testing.T) {
+	mountedSite(t, "ext4", "dax", "")
+	_, err := fams.Open(filepath.Join(daxMount, "protected"), 1, fams.WithTracking(fams.WriteProtect))
+	require.ErrorIs(t, err, fams.ErrUnsupported)
+	require.Equal(t, fams.CopiedPages, openFile(t, "default").Tracking())
+	for _, tracking := range []fams.Tracking{fams.CopiedPages, fams.Marks} {
+		f, want := openFile(t, tracking.String(), fams.WithTracking(tracking)), make([]byte, 3<<20)
+		require.NoError(t, f.Grow(len(want)))
+		for i, size := range []int{100, 1100 << 10, 5000, 1} { // the second is too large for the log
+			require.True(t, bytes.Equal(want, f.Bytes())) // so pages are read before they are written
+			fillBytes(want[len(want)-size:], byte(i+1))
+			fillBytes(fams.MarkSlice(f.Bytes()[len(want)-size:]), byte(i+1))
+			require.NoError(t, f.Sync())
+		}
+		*fams.Mark(&f.Bytes()[0])++
+		require.NoError(t, f.Rollback())
+		require.True(t, bytes.Equal(want, f.Bytes()))
+		require.NoError(t, f.Close())
+		f = openFile(t, tracking.String(), fams.WithTracking(fams.Marks))
+		require.True(t, bytes.Equal(want, f.Bytes()))
+		requireMapSync(t, filepath.Join(daxMount, tracking.String()))
+	}
+}
+
 func TestGuestDAXAbsent(t *testing.T) {
 	for fsType, best := range map[string]pm.Durability{"ext4": pm.DiskSync, "tmpfs": pm.ProcessCrash} {
 		t.Run(fsType, func(t *testing.T) {
@@ -193,7 +227,7 @@ func TestGuestDAXWithdrawn(t *testing.T) {
 }
 
 // TestGuestDAXUntilPowerCut leaves one pool in a transaction, and commits to
-// another until the host cuts the power, at whatever step that falls on.
+// another and to a failure-atomic file until the host cuts the power, at whatever step that falls on.
 func TestGuestDAXUntilPowerCut(t *testing.T) {
 	mountedSite(t, "ext4", "dax", "cut").start()
 	createPile(t, "stalled", nil, 100, stalledLayerBytes)
@@ -201,8 +235,12 @@ func TestGuestDAXUntilPowerCut(t *testing.T) {
 
 	pool := create(t, "busy")
 	p := root[pile](t, pool)
-	for range 500 {
+	file := openFile(t, "file")
+	for range 250 {
 		update(t, pool, func(tx *pm.Tx) error { return p.add(tx, busyLayerBytes) })
+		require.NoError(t, file.Grow(4096*int(p.Height)))
+		fillBytes(file.Bytes(), byte(p.Height))
+		require.NoError(t, file.Sync())
 		fmt.Println(ackMarker + fmt.Sprint(p.Height))
 	}
 	t.Fatal("the power stayed on")
@@ -228,4 +266,8 @@ func TestGuestDAXAfterPowerCut(t *testing.T) {
 	requirePile(t, pool, height)
 	update(t, pool, func(tx *pm.Tx) error { return p.add(tx, busyLayerBytes) })
 	requirePile(t, pool, height+1)
+
+	synced := openFile(t, "file").Bytes()
+	require.GreaterOrEqual(t, int64(synced[0]), *acknowledged)
+	require.True(t, bytes.Equal(bytes.Repeat(synced[:1], 4096*int(synced[0])), synced))
 }
