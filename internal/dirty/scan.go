@@ -32,11 +32,11 @@ const (
 )
 
 type scanArguments struct {
-	size, flags, start, end, walkEnd, regions, regionCount, maxPages uint64
-	inverted, all, anyOf, returned                                   uint64
+	size, flags, start, end, walkEnd, regions, regionCount, _ uint64 // the last limits the pages
+	inverted, all, anyOf, _                                   uint64 // the last is the categories to return
 }
 
-type region struct{ start, end, categories uint64 }
+type region struct{ start, end, _ uint64 }
 
 // Scanner finds the written pages of private mappings of files. The first write
 // to such a page gives the process its own copy, which the kernel can list. With
