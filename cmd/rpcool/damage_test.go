@@ -283,7 +283,7 @@ func TestDamageAtStart(t *testing.T) {
 			}
 			d := round[0]
 			out := u.failsAfterPrinting("pool", "info", d.pool)
-			require.Regexp(t, "(?s)address +0x.*problem +pool damaged", out)
+			require.Regexp(t, "(?s)address +0x.*problem +damaged", out)
 			u.requireNamed(d, out)
 			require.Equal(t, 2, strings.Count(u.succeeds("pool", "ls"), "out of service"))
 			// Without its manifest, a pool is listed by its directory's name.

@@ -19,6 +19,8 @@ const (
 	ioctlAPI       = 0xc018aa3f
 	ioctlRegister  = 0xc020aa00
 	registerForWP  = 1 << 1
+	ioctlProtect   = 0xc018aa06
+	protectMode    = 1 << 0
 	featureWPAsync = 1<<13 | 1<<15 // with WP_UNPOPULATED, which PAGEMAP_SCAN needs too
 
 	ioctlScan       = 0xc0606610
@@ -33,7 +35,7 @@ const (
 
 type scanArguments struct {
 	size, flags, start, end, walkEnd, regions, regionCount, _ uint64 // the last limits the pages
-	inverted, all, anyOf, _                                   uint64 // the last is the categories to return
+	inverted, all, anyOf, returned                            uint64
 }
 
 type region struct{ start, end, _ uint64 }
@@ -94,7 +96,11 @@ func (s *Scanner) Watch(r mem.Range) error {
 	if s.faults < 0 {
 		return nil
 	}
-	if err := ioctl(s.faults, ioctlRegister, &[4]uint64{uint64(r.Base), uint64(r.Size), registerForWP}); err != nil {
+	err := ioctl(s.faults, ioctlRegister, &[4]uint64{uint64(r.Base), uint64(r.Size), registerForWP})
+	if err == nil {
+		err = ioctl(s.faults, ioctlProtect, &[3]uint64{uint64(r.Base), uint64(r.Size), protectMode})
+	}
+	if err != nil {
 		return errs.Unsupported.Errorf("the file's memory cannot be write-protected: %w", err)
 	}
 	return nil
@@ -113,7 +119,7 @@ func (s *Scanner) Scan(r mem.Range, found func(page uintptr)) {
 	}
 }
 
-// ask uses PAGEMAP_SCAN. It leaves alone the pages that were never written, so they cost no page table.
+// ask uses PAGEMAP_SCAN.
 func (s *Scanner) ask(r mem.Range, each func(from, to uintptr)) (ok bool) {
 	a := &s.args // on the heap, as the regions are, so their address holds
 	*a = scanArguments{
@@ -122,7 +128,8 @@ func (s *Scanner) ask(r mem.Range, each func(from, to uintptr)) (ok bool) {
 		inverted: isFile, all: isFile, anyOf: isPresent | isSwapped,
 	}
 	if s.faults >= 0 {
-		a.flags, a.all = protectMatching, isFile|isWritten
+		// For just this question the kernel reads only its page tables, which is many times faster.
+		a.flags, a.inverted, a.all, a.anyOf, a.returned = protectMatching, 0, isWritten, 0, isWritten
 	}
 	for ; a.start < a.end; a.start = a.walkEnd {
 		n, err := countingIoctl(int(s.pagemap.Fd()), ioctlScan, a)

@@ -68,7 +68,7 @@ var texts = [kindCount]string{
 	Panic:          "handler panicked",
 	Unsupported:    "not supported",
 	NotFound:       "not found",
-	Damaged:        "pool damaged",
+	Damaged:        "damaged",
 	Storage:        "storage failed",
 	Unsealed:       "not sealed",
 	NoCluster:      "cluster unreachable",

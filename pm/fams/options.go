@@ -27,6 +27,7 @@ type Tracking uint8
 const (
 	// WriteProtect has the kernel note the pages written since the last Sync, at a page
 	// fault each. It needs Linux 6.7 and userfaultfd, and is the default where they are.
+	// It is not for files on DAX.
 	WriteProtect Tracking = iota + 1
 	// CopiedPages compares every page written since the file was opened or rolled
 	// back. It works everywhere, and is the default where WriteProtect does not.
