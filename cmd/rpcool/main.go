@@ -14,13 +14,15 @@
 //	rpcool host ls [--json] | evict HOST | rm HOST
 //	rpcool doctor [--json] [--data DIR]
 //	rpcool vet [--json] [--tags TAGS] [--tests=false] [PACKAGES]
+//	rpcool instrument build | install | run | test | overlay DIR [GO FLAGS] [PACKAGES]
 //	rpcool completion bash | zsh | fish
 //	rpcool --version
 //
 // The top, pool, host and doctor commands take --socket and --timeout too. The
 // program is also a tool for go vet -vettool.
 //
-// It exits with 0 on success, and 1 on any error or a finding of vet.
+// It exits with 0 on success, and 1 on any error or a finding of vet. Once instrument
+// has started the go command, it exits as that does.
 package main
 
 import (
@@ -41,6 +43,9 @@ func main() {
 		unitchecker.Main(vet.Analyzer) // it exits
 	}
 	if err := newRootCommand().Execute(); err != nil {
+		if status, ok := errors.AsType[exitStatus](err); ok {
+			os.Exit(int(status))
+		}
 		// An error may carry names that a pool's writer chose.
 		lines := strings.Split(err.Error(), "\n")
 		for i, line := range lines {
@@ -71,7 +76,7 @@ func newRootCommand() *cobra.Command {
 		return nil
 	}
 	root.AddCommand(newDaemonCommand(socket), newStatusCommand(socket), newPoolCommand(socket), newHostCommand(socket))
-	root.AddCommand(newTopCommand(socket), newDoctorCommand(socket), newVetCommand())
+	root.AddCommand(newTopCommand(socket), newDoctorCommand(socket), newVetCommand(), newInstrumentCommand())
 	addCompletion(root)
 	return root
 }
