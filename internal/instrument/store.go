@@ -1,6 +1,7 @@
 package instrument
 
 import (
+	"fmt"
 	"go/ast"
 	"go/token"
 	"go/types"
@@ -53,7 +54,7 @@ func (r *rewriter) store(left, right []ast.Expr, assignment func() string) strin
 			if !settled {
 				out += r.freezePlace(e)
 			}
-			marks += "; " + r.fams + "Mark(&" + r.text(e) + ")"
+			marks += fmt.Sprintf("; if %sInFile(&%s) { %[1]sMark(&%[2]s) }", r.fams, r.text(e))
 		}
 	}
 	return out + assignment() + marks

@@ -13,6 +13,9 @@ import (
 // writes: no other build has it, and it may change in any release.
 const instrumented = true
 
+// InFile reports whether p is worth a Mark. With it, other stores cost no call.
+func InFile[T any](p *T) bool { return dirty.Known(uintptr(unsafe.Pointer(p))) }
+
 // Span is what a call was given, kept until the call returns. Its address is a
 // number, so nothing escapes.
 type Span struct{ addr, bytes uintptr }
