@@ -14,7 +14,10 @@ import (
 const instrumented = true
 
 // InFile reports whether p is worth a Mark. With it, other stores cost no call.
-func InFile[T any](p *T) bool { return dirty.Known(uintptr(unsafe.Pointer(p))) }
+func InFile[T any](p *T) bool { return known(uintptr(unsafe.Pointer(p))) }
+
+// known is not generic, so the compiler exports the body that it calls, and can inline that.
+func known(addr uintptr) bool { return dirty.Known(addr) }
 
 // Span is what a call was given, kept until the call returns. Its address is a
 // number, so nothing escapes.
