@@ -37,7 +37,9 @@ func Did[T any](T) (_ Done) { return }
 
 // Mark marks all of s.
 func (s *Span) Mark() (_ Done) {
-	dirty.Mark(s.addr, s.bytes)
+	if s.bytes != 0 {
+		dirty.Mark(s.addr, s.bytes)
+	}
 	return
 }
 
@@ -83,12 +85,23 @@ func HoldAny[T any](s *Span, v T) T {
 	return v
 }
 
+// spanOf runs at every call of an interface's method, so it asks for sizes only in a file.
 func spanOf(v any) Span {
-	switch r := reflect.ValueOf(v); r.Kind() {
+	t := reflect.TypeOf(v)
+	if t == nil {
+		return Span{}
+	}
+	data := (*[2]unsafe.Pointer)(unsafe.Pointer(&v))[1] // a pointer itself, or that to a slice
+	switch t.Kind() {
 	case reflect.Pointer:
-		return Span{uintptr(r.UnsafePointer()), reflect.TypeOf(v).Elem().Size()}
+		if known(uintptr(data)) {
+			return Span{uintptr(data), t.Elem().Size()}
+		}
 	case reflect.Slice:
-		return Span{uintptr(r.UnsafePointer()), uintptr(r.Len()) * reflect.TypeOf(v).Elem().Size()}
+		s := *(*[]byte)(data)
+		if addr := uintptr(unsafe.Pointer(unsafe.SliceData(s))); known(addr) {
+			return Span{addr, uintptr(len(s)) * t.Elem().Size()}
+		}
 	}
 	return Span{}
 }
