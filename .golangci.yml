@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [system, verbs]
+  build-tags: [system, verbs, rpcool_instrumented]
 
 linters:
   default: standard # errcheck, govet, ineffassign, staticcheck, unused
