@@ -66,7 +66,7 @@ func (g *Gate) holder() Token {
 // viewer returns a member that is in a view, or 0.
 func (g *Gate) viewer() Token {
 	for i := range g.seated() {
-		if g.presenceAt(i).views.Load() != 0 {
+		if uint32(g.presenceAt(i).views.Load()) != 0 {
 			return Token(g.members[i].token.Load())
 		}
 	}
@@ -201,7 +201,7 @@ func (g *Gate) noWriter() bool { return g.owner.Load() == 0 && g.writer() == 0 }
 // TryView counts a reader, and reports whether it need not wait for a writer or
 // for the disk. LeaveView follows it either way.
 func (g *Gate) TryView() bool {
-	g.presence.views.Add(1)
+	g.presence.views.Add(1<<32 + 1)
 	b := g.Board
 	return b.owner.Load()|uint64(b.parallel.Load()) == 0 && int64(b.Durable.word.Load()-b.Visible.word.Load()) >= 0
 }

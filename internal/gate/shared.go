@@ -105,7 +105,7 @@ type member struct {
 }
 
 type presence struct {
-	views mem.Shared64
+	views mem.Shared64 // those that are open; and in its upper half, those that were begun
 	hold  mem.Shared64 // the Clock when its oldest hold began, or 0
 }
 
@@ -128,10 +128,11 @@ type Note struct {
 }
 
 // FileBytes returns the sizes of the board's and the lobby's files. Both are sparse,
-// and end with a table of watches.
+// and end with the tiers' part and a table of watches.
 func FileBytes(poolBytes uintptr) (board, lobbyBytes uintptr) {
 	board, lobbyBytes = AcrossBytes(poolBytes)
-	return board + watchCount(poolBytes)*watchBytes, lobbyBytes + watchCount(poolBytes)*watchBytes
+	more := tierBytes(poolBytes) + watchCount(poolBytes)*watchBytes
+	return board + more, lobbyBytes + more
 }
 
 // AcrossBytes returns the sizes that Across needs. They are part of a pod's format.
@@ -146,6 +147,7 @@ type Shared struct {
 	Notes []Note // by page
 	// Stamps change, for each chunk, when its puddle gains room that no member claims.
 	Stamps                     []mem.Shared32
+	Tiers                      Tiers // not in a pod
 	lobby                      *lobby
 	writersWatch, readersWatch watchTable
 	mapped                     [2][]byte
@@ -173,6 +175,8 @@ func Map(boardFile, lobbyFile *os.File, poolBytes uintptr, readOnly bool) (*Shar
 	n := watchCount(poolBytes)
 	s.writersWatch = watchTable{&s.watchReach, mem.Addr(&b[boardBytes-n*watchBytes]), n, watchBytes / 2}
 	s.readersWatch = watchTable{&s.lobby.watchReach, mem.Addr(&l[lobbyBytes-n*watchBytes]), n, watchBytes / 2}
+	boardEnd, lobbyEnd := AcrossBytes(poolBytes)
+	s.Tiers = Tiers{tierSheetAt(mem.Addr(&b[boardEnd]), poolBytes), tierSheetAt(mem.Addr(&l[lobbyEnd]), poolBytes), s}
 	s.mapped = [2][]byte{b, l}
 	return s, nil
 }

@@ -82,6 +82,7 @@ type shared struct {
 	file           [2]uint64 // device and inode
 	device         bool
 	users, writers int
+	split          *split // nil unless two files back it
 }
 
 // Map maps f at r. Mapping one file again, as a process does when it is both
@@ -97,7 +98,7 @@ func Map(f *os.File, r mem.Range) (*Mapping, error) {
 // any of its Mappings writes. The file may be shorter than r: the caller touches
 // only what it has.
 func MapAs(f *os.File, r mem.Range, writes bool, flags int) (*Mapping, error) {
-	return mapAt(f, r, writes, flags, 0)
+	return mapAt(f, r, writes, flags, 0, nil)
 }
 
 // MapDevice is MapAs for a part of a pod's device, whose first byte has the address base.
@@ -105,7 +106,7 @@ func MapDevice(f *os.File, r mem.Range, writes bool, base uintptr) (*Mapping, er
 	if r.Base <= base {
 		return nil, errs.Protocol.Errorf("heap %v is not in the device at %#x", r, base)
 	}
-	return mapAt(f, r, writes, unix.MAP_SHARED, int64(r.Base-base))
+	return mapAt(f, r, writes, unix.MAP_SHARED, int64(r.Base-base), nil)
 }
 
 // inDevice reports whether addr is in what MapDevice mapped, which is always backed.
@@ -123,7 +124,7 @@ func inDevice(addr uintptr) bool {
 	return false
 }
 
-func mapAt(f *os.File, r mem.Range, writes bool, flags int, offset int64) (*Mapping, error) {
+func mapAt(f *os.File, r mem.Range, writes bool, flags int, offset int64, second *Second) (*Mapping, error) {
 	if err := Reserve(); err != nil {
 		return nil, err
 	}
@@ -148,16 +149,18 @@ func mapAt(f *os.File, r mem.Range, writes bool, flags int, offset int64) (*Mapp
 				"gave it, and let daemons that one process uses together share an etcd", r, other.place)
 		}
 	}
-	if s.users == 0 || writes && s.writers == 0 {
-		prot := unix.PROT_READ
-		if writes {
-			prot |= unix.PROT_WRITE
-		}
-		if _, err := unix.MmapPtr(int(f.Fd()), offset, mem.Pointer(r.Base), r.Size, prot, flags|unix.MAP_FIXED); err != nil {
-			return nil, errs.Window.Errorf("cannot map heap %v: %w; check vm.max_map_count", r, err)
-		}
-		// A core dump would otherwise read, and so allocate, every hole of the file.
-		_ = unix.Madvise(mem.Bytes(r.Base, r.Size), unix.MADV_DONTDUMP)
+	var err error
+	switch {
+	case s.users > 0 && (second != nil) != (s.split != nil):
+		err = errs.Window.Errorf("heap %v is mapped here as a lost daemon gave it; close that first", r)
+	case s.users > 0 && (!writes || s.writers > 0):
+	case second != nil:
+		err = s.mapSplit(f, second, writes, flags)
+	default:
+		err = mapFile(f, r, offset, writes, flags)
+	}
+	if err != nil {
+		return nil, err
 	}
 	if s.users++; writes {
 		s.writers++
@@ -166,6 +169,19 @@ func mapAt(f *os.File, r mem.Range, writes bool, flags int, offset int64) (*Mapp
 		process.devices.Add(1)
 	}
 	return &Mapping{r, s, writes}, nil
+}
+
+func mapFile(f *os.File, r mem.Range, offset int64, writes bool, flags int) error {
+	prot := unix.PROT_READ
+	if writes {
+		prot |= unix.PROT_WRITE
+	}
+	if err := r.Map(int(f.Fd()), offset, prot, flags); err != nil {
+		return errs.Window.Errorf("cannot map heap %v: %w; check vm.max_map_count", r, err)
+	}
+	// A core dump would otherwise read, and so allocate, every hole of the file.
+	_ = unix.Madvise(mem.Bytes(r.Base, r.Size), unix.MADV_DONTDUMP)
+	return nil
 }
 
 // Alone reports whether no other Mapping of this process has the heap.
@@ -195,6 +211,7 @@ func (m *Mapping) Close() (err error) {
 	case m.users == 0:
 		if err = reserve(m.Range, unix.MAP_FIXED); err == nil {
 			delete(process.heaps, m.Base)
+			m.split.close()
 		}
 	case m.writes && m.writers == 0:
 		err = unix.Mprotect(mem.Bytes(m.Base, m.Size), unix.PROT_READ)

@@ -1,0 +1,309 @@
+// Package tier keeps a pool's chunks in two files, and moves them between those
+// while the pool is in use.
+//
+//	fast, slow  the two files. A chunk has the same offset in both, and is in one
+//	place       which that is. A free chunk has one too, so a writer chooses a tier by choosing a chunk
+//	spare       a free chunk that is placed in the fast tier, and counts against its size
+//	mover       the daemon's side of a pool
+//	follower    a member's side, which maps each chunk from the file that has it
+//	heat        the share of recent probes in which some member touched a chunk
+//
+// A move goes:
+//
+//	copy --> keep writers out --> copy what changed --> store the places --> all follow --> let writers in --> free the old
+//
+// While writers are out both files hold the same, so a crash may leave either place, and readers go on.
+package tier
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"iter"
+	"sync"
+	"sync/atomic"
+
+	"example.com/rpcool/internal/errs"
+	"example.com/rpcool/internal/media"
+	"example.com/rpcool/internal/puddle"
+)
+
+const chunkBytes = puddle.ChunkBytes
+
+// File is the two files as one media.File. Both are as long as the pool. It is safe for many goroutines.
+type File struct {
+	Fast, Slow media.File
+	// Places stores a word for each chunk: 1 if it is slow. It is nil if the files
+	// are only a working copy, and for a member.
+	Places media.File
+
+	mu   sync.RWMutex // held to read while a file is used, so that its chunk is not freed meanwhile
+	slow []atomic.Bool
+}
+
+// NewFile returns one with every chunk in the fast tier.
+func NewFile(fast, slow media.File, poolBytes uintptr) *File {
+	return &File{Fast: fast, Slow: slow, slow: make([]atomic.Bool, poolBytes/chunkBytes)}
+}
+
+// OpenFile returns one whose places are stored. It writes nothing.
+func OpenFile(fast, slow, places media.File, poolBytes uintptr) (*File, error) {
+	f := NewFile(fast, slow, poolBytes)
+	f.Places = places
+	table := make([]byte, 8*len(f.slow))
+	for file, need := range map[media.File]int64{fast: int64(poolBytes), slow: int64(poolBytes), places: int64(len(table))} {
+		if length, err := file.Size(); err != nil {
+			return nil, err
+		} else if length < need {
+			return nil, errs.Damaged.Errorf("%s, byte %d: the file is cut short", file.Name(), length)
+		}
+	}
+	if err := places.Read(table, 0); err != nil {
+		return nil, err
+	}
+	for chunk := range f.Chunks() {
+		w := media.Word(binary.LittleEndian.Uint64(table[8*chunk:]))
+		if w != 0 && (w != slowWord || chunk < puddle.FirstChunk(poolBytes)) {
+			return nil, errs.Damaged.Errorf("%s, byte %d: the place of a chunk fails its check", places.Name(), 8*chunk)
+		}
+		f.slow[chunk].Store(w != 0)
+	}
+	return f, nil
+}
+
+var slowWord = media.Seal(1)
+
+// Chunks returns how many the pool has.
+func (f *File) Chunks() uintptr { return uintptr(len(f.slow)) }
+
+func (f *File) first() uintptr { return puddle.FirstChunk(f.Chunks() * chunkBytes) }
+
+// IsSlow returns a chunk's place.
+func (f *File) IsSlow(chunk uintptr) bool { return f.slow[chunk].Load() }
+
+// AnySlow reports whether part of a range, which is not empty, is in the slow tier.
+func (f *File) AnySlow(off, size uintptr) bool {
+	for chunk := off / chunkBytes; chunk <= (off+size-1)/chunkBytes; chunk++ {
+		if f.IsSlow(chunk) {
+			return true
+		}
+	}
+	return false
+}
+
+// FastChunks counts those that are placed there, but for the prologue's.
+func (f *File) FastChunks() (n int) {
+	for chunk := f.first(); chunk < f.Chunks(); chunk++ {
+		if !f.IsSlow(chunk) {
+			n++
+		}
+	}
+	return n
+}
+
+// Follow takes each chunk's place from slow, once no read or write is in progress.
+func (f *File) Follow(slow func(chunk uintptr) bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for chunk := f.first(); chunk < f.Chunks(); chunk++ {
+		if now := slow(chunk); now != f.IsSlow(chunk) {
+			f.slow[chunk].Store(now)
+		}
+	}
+}
+
+func (f *File) tier(slow bool) media.File {
+	if slow {
+		return f.Slow
+	}
+	return f.Fast
+}
+
+// Stretch is some adjacent bytes that are in one tier.
+type Stretch struct {
+	Off, Size int64
+	Slow      bool
+}
+
+// Stretches yields those that make up a range. No chunk moves meanwhile.
+func (f *File) Stretches(off, size int64) iter.Seq[Stretch] {
+	return func(yield func(Stretch) bool) {
+		f.mu.RLock()
+		defer f.mu.RUnlock()
+		slowAt := func(off int64) bool { return uintptr(off)/chunkBytes < f.Chunks() && f.IsSlow(uintptr(off)/chunkBytes) }
+		for end := off + size; off < end; {
+			slow, to := slowAt(off), off&^(chunkBytes-1)+chunkBytes
+			for to < end && slowAt(to) == slow {
+				to += chunkBytes
+			}
+			if to = min(to, end); !yield(Stretch{off, to - off, slow}) {
+				return
+			}
+			off = to
+		}
+	}
+}
+
+func (f *File) each(off, size int64, do func(file media.File, off, size int64) error) error {
+	for s := range f.Stretches(off, size) {
+		if err := do(f.tier(s.Slow), s.Off, s.Size); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Name, Size, Read, Write, Sync, Reserve and Discard are media.File's.
+func (f *File) Name() string         { return f.Fast.Name() }
+func (f *File) Size() (int64, error) { return f.Fast.Size() }
+
+func (f *File) Read(b []byte, from int64) error {
+	return f.each(from, int64(len(b)), func(file media.File, off, size int64) error { return file.Read(b[off-from:][:size], off) })
+}
+
+func (f *File) Write(b []byte, from int64) error {
+	return f.each(from, int64(len(b)), func(file media.File, off, size int64) error { return file.Write(b[off-from:][:size], off) })
+}
+
+func (f *File) Sync() error                   { return errors.Join(f.Fast.Sync(), f.Slow.Sync()) }
+func (f *File) Reserve(off, size int64) error { return f.each(off, size, media.File.Reserve) }
+func (f *File) Discard(off, size int64) error { return f.each(off, size, media.File.Discard) }
+
+// ReserveSlow is Reserve for the part of a range that is in the slow tier.
+func (f *File) ReserveSlow(off, size int64) error {
+	for s := range f.Stretches(off, size) {
+		if !s.Slow {
+			continue
+		}
+		if err := f.Slow.Reserve(s.Off, s.Size); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Used reports, for each chunk, whether it is in a puddle.
+func (f *File) Used() ([]bool, error) {
+	directory, used := make([]byte, 8*f.Chunks()), make([]bool, f.Chunks())
+	err := f.Fast.Read(directory, puddle.DirectoryOffset)
+	for chunk := f.first(); chunk < f.Chunks(); chunk++ {
+		used[chunk] = binary.LittleEndian.Uint64(directory[8*chunk:]) != 0
+	}
+	return used, err
+}
+
+// Copy makes one tier hold what the other does, in those of chunks that are in
+// puddles, and durably if the places are stored. It writes only what differs.
+func (f *File) Copy(chunks []uintptr, toSlow bool) error { return f.copy(chunks, toSlow, false) }
+
+// Recopy is Copy that follows one, and so needs no sync unless something has changed.
+func (f *File) Recopy(chunks []uintptr, toSlow bool) error { return f.copy(chunks, toSlow, true) }
+
+func (f *File) copy(chunks []uintptr, toSlow, again bool) error {
+	const blockBytes = 64 << 10
+	used, err := f.Used()
+	if err != nil {
+		return err
+	}
+	var want, has []byte
+	from, to, unsynced := f.tier(!toSlow), f.tier(toSlow), false
+	for _, chunk := range chunks {
+		if !used[chunk] {
+			continue
+		}
+		if want == nil {
+			want, has = make([]byte, chunkBytes), make([]byte, chunkBytes)
+		}
+		off := int64(chunk * chunkBytes)
+		if err := to.Reserve(off, chunkBytes); err != nil {
+			return err
+		}
+		if err := errors.Join(from.Read(want, off), to.Read(has, off)); err != nil {
+			return err
+		}
+		for start, at := 0, 0; at <= chunkBytes; at += blockBytes {
+			if at < chunkBytes && !bytes.Equal(want[at:at+blockBytes], has[at:at+blockBytes]) {
+				continue
+			}
+			if start < at {
+				if err := to.Write(want[start:at], off+int64(start)); err != nil {
+					return err
+				}
+				unsynced = true
+			}
+			start = at + blockBytes
+		}
+		unsynced = unsynced || !again
+	}
+	if !unsynced || f.Places == nil {
+		return nil
+	}
+	return to.Sync()
+}
+
+// Switch places chunks in a tier, durably. After an error, either place may be the stored one.
+func (f *File) Switch(chunks []uintptr, toSlow bool) error {
+	f.mu.Lock()
+	for _, chunk := range chunks {
+		f.slow[chunk].Store(toSlow)
+	}
+	f.mu.Unlock()
+	return f.Settle()
+}
+
+// Settle stores all the places. Those that were read need it too: their writer may have died before its sync.
+func (f *File) Settle() error {
+	if f.Places == nil {
+		return nil
+	}
+	table := make([]byte, 8*f.Chunks())
+	for chunk := range f.Chunks() {
+		if f.IsSlow(chunk) {
+			binary.LittleEndian.PutUint64(table[8*chunk:], uint64(slowWord))
+		}
+	}
+	if err := f.Places.Write(table, 0); err != nil {
+		return err
+	}
+	return f.Places.Sync()
+}
+
+// adjacent yields the offset and size of each group of adjacent chunks, which are in order.
+func adjacent(chunks []uintptr) iter.Seq2[int64, int64] {
+	return func(yield func(off, size int64) bool) {
+		for len(chunks) > 0 {
+			n := 1
+			for n < len(chunks) && chunks[n] == chunks[0]+uintptr(n) {
+				n++
+			}
+			if !yield(int64(chunks[0]*chunkBytes), int64(n)*chunkBytes) {
+				return
+			}
+			chunks = chunks[n:]
+		}
+	}
+}
+
+// Release gives back the blocks of chunks in a tier that does not have them. A failure only wastes those.
+func (f *File) Release(chunks []uintptr, inSlow bool) {
+	for off, size := range adjacent(chunks) {
+		_ = f.tier(inSlow).Discard(off, size)
+	}
+}
+
+// Sweep is Release for all that a crash may have left. The places must be settled, and followed.
+func (f *File) Sweep() {
+	for s := range f.Stretches(0, int64(f.Chunks()*chunkBytes)) {
+		_ = f.tier(!s.Slow).Discard(s.Off, s.Size)
+	}
+}
+
+// In returns the chunks that are placed in a tier, and that keep is true of.
+func (f *File) In(slow bool, keep func(chunk uintptr) bool) (chunks []uintptr) {
+	for chunk := f.first(); chunk < f.Chunks(); chunk++ {
+		if f.IsSlow(chunk) == slow && keep(chunk) {
+			chunks = append(chunks, chunk)
+		}
+	}
+	return chunks
+}
