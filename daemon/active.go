@@ -26,6 +26,7 @@ type active struct {
 	shelf        shelf.Shelf // and its undo logs
 	board, lobby *os.File
 	roster       *gate.Roster
+	tiered       *tiered   // or nil
 	members      []*member // changes under pool.work and Daemon.mu
 
 	folding  sync.Mutex // not pool.work: a dead writer's rollback does not wait for a fold
@@ -42,8 +43,16 @@ func (a *active) image() *os.File {
 	return a.files.All[0]
 }
 
-// activate needs pool.work.
-func (d *Daemon) activate(p *pool) (err error) {
+// contents returns what members see.
+func (a *active) contents() media.File {
+	if a.tiered != nil {
+		return a.tiered.File
+	}
+	return media.OS{File: a.image()}
+}
+
+// activate needs pool.work. Unless it is for a member, the pool gets no room to grow in the fast tier.
+func (d *Daemon) activate(p *pool, forMember bool) (err error) {
 	a := new(active)
 	if a.mode, err = p.dir.Mode(p.manifest.Asked); err != nil {
 		return d.setProblem(p, err)
@@ -53,39 +62,58 @@ func (d *Daemon) activate(p *pool) (err error) {
 		return err
 	}
 	if err = d.relocate(p, a.files); err == nil {
-		err = a.files.Verify(&p.manifest, a.load)
+		err = d.chooseFiles(p, a)
+	}
+	if err == nil {
+		err = a.files.Verify(&p.manifest, func(image *puddle.Image) error {
+			if err := a.makeCopy(image.Size); err != nil {
+				return err
+			}
+			if err := d.placeChunks(p, a, forMember); err != nil {
+				return err
+			}
+			return a.load(image)
+		})
 	}
 	if err == nil {
 		err = a.startBoard(uintptr(p.manifest.Size), segment)
 	}
 	if err == nil {
-		err = p.dir.SetActive(a.identity())
+		err = errors.Join(d.seatMover(p, a, 0), p.dir.SetActive(a.identity()))
 	}
 	if err != nil {
 		a.close()
+		d.countClosed(p)
 		return d.setProblem(p, err)
 	}
 	if a.mode != media.DiskSync {
 		p.dir.KeepBallast()
 	}
 	a.roster.Carry(p.totals)
+	defer d.tiers.poke()
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	p.active = a
 	return nil
 }
 
-// load backs the puddles with blocks, which a sparse copy lacks, and gives back
-// those that a crash left between them. In disk-sync mode it makes the working copy.
-func (a *active) load(image *puddle.Image) (err error) {
-	if a.mode == media.DiskSync {
-		if a.working, err = window.NewFile("rpcool-pool", image.Size); err == nil {
-			a.shelf.File, err = shelf.NewFile()
-		}
-		if err != nil {
-			return errs.Limit.Errorf("the daemon cannot make a working copy: %w", err)
-		}
+// makeCopy makes an empty working copy, in disk-sync mode.
+func (a *active) makeCopy(size uintptr) (err error) {
+	if a.mode != media.DiskSync {
+		return nil
 	}
+	if a.working, err = window.NewFile("rpcool-pool", size); err == nil {
+		a.shelf.File, err = shelf.NewFile()
+	}
+	if err != nil {
+		return errs.Limit.Errorf("the daemon cannot make a working copy: %w", err)
+	}
+	return nil
+}
+
+// load backs the puddles with blocks, which a sparse copy lacks, and gives back
+// those that a crash left between them. It fills the working copy, if there is one.
+func (a *active) load(image *puddle.Image) error {
 	var end uintptr
 	keep := func(off, size uintptr) error {
 		if off > end {
@@ -95,7 +123,7 @@ func (a *active) load(image *puddle.Image) (err error) {
 		if err := a.files.Data.Reserve(int64(off), int64(size)); err != nil || a.working == nil {
 			return err
 		}
-		return media.OS{File: a.working}.Write(mem.Bytes(image.Mem+off, size), int64(off))
+		return a.contents().Write(mem.Bytes(image.Mem+off, size), int64(off))
 	}
 	for off, size := range image.Extents() {
 		if err := keep(off, size); err != nil {
@@ -134,6 +162,7 @@ func (a *active) trimRedo(segment uint64) error {
 }
 
 func (a *active) close() {
+	a.tiered.close()
 	a.folding.Lock()
 	defer a.folding.Unlock()
 	if a.closed = true; a.roster != nil {
@@ -151,6 +180,7 @@ func (d *Daemon) deactivate(p *pool) {
 	if a.close(); d.ctx.Err() != nil { // its members may be running still
 		return
 	}
+	defer d.countClosed(p)
 	p.ours = true // every member is known to have gone
 	if files, _, err := d.recoverPool(p); err == nil {
 		_ = files.Close() // they were synced

@@ -12,6 +12,7 @@ import (
 	"example.com/rpcool/internal/gate"
 	"example.com/rpcool/internal/media"
 	"example.com/rpcool/internal/repair"
+	"example.com/rpcool/internal/tier"
 )
 
 // Members go on when a daemon ends. The first that reaches the next one gives it
@@ -89,12 +90,15 @@ func (s *session) resumePool(name string, signed []byte, files []*os.File) error
 func (d *Daemon) adopt(p *pool, files []*os.File) (err error) {
 	a := new(active)
 	if a.mode, err = p.dir.Mode(p.manifest.Asked); err == nil {
-		a.files, err = d.store.Open(&p.manifest)
+		a.files, err = d.openFiles(p)
 	}
 	if err != nil {
 		return err
 	}
-	members, err := a.resume(p, files)
+	members, mover, err := a.resume(p, files)
+	if err == nil && mover != 0 {
+		err = d.resumeTiers(p, a, mover)
+	}
 	if err != nil {
 		a.close()
 		return err
@@ -103,6 +107,7 @@ func (d *Daemon) adopt(p *pool, files []*os.File) (err error) {
 	p.active, p.problem, a.members = a, nil, members
 	d.mu.Unlock()
 	d.fold(p, a)
+	d.tiers.poke()
 	d.workers.Go(func() {
 		for d.dismissAbsent(p, a) {
 			select {
@@ -114,33 +119,37 @@ func (d *Daemon) adopt(p *pool, files []*os.File) (err error) {
 	return nil
 }
 
-func (a *active) resume(p *pool, files []*os.File) (members []*member, err error) {
+func (a *active) resume(p *pool, files []*os.File) (members []*member, mover gate.Token, err error) {
 	places := a.volatile()
 	if len(files) != len(places) {
-		return nil, errs.Unsupported.Errorf("the pool %q now has the durability %v", p.name(), a.mode)
+		return nil, 0, errs.Unsupported.Errorf("the pool %q now has the durability %v", p.name(), a.mode)
 	}
 	for i, f := range files {
 		if *places[i], err = reopen(f, os.O_RDWR); err != nil {
-			return nil, err
+			return nil, 0, err
 		}
 	}
 	shared, err := gate.Map(a.board, a.lobby, uintptr(p.manifest.Size), false)
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	var seated []gate.Member
 	if a.roster, seated = gate.ResumeRoster(shared); a.mode == media.DiskSync {
 		if err := a.resumeFolding(); err != nil {
-			return nil, err
+			return nil, 0, err
 		}
 	}
 	for _, s := range seated {
+		if s.Host == tier.MoverHost {
+			mover = s.Token
+			continue
+		}
 		members = append(members, &member{pool: p, active: a, token: s.Token, peer: control.Peer{PID: s.PID}, readOnly: s.ReadOnly, absent: true})
 	}
 	if len(members) == 0 {
-		return nil, errs.Denied.Errorf("the pool %q has no member left", p.name())
+		return nil, 0, errs.Denied.Errorf("the pool %q has no member left", p.name())
 	}
-	return members, nil
+	return members, mover, nil
 }
 
 // resumeFolding finishes a fold that got as far as its checkpoint.

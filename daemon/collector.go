@@ -52,6 +52,11 @@ var (
 	poolData     = gauge("pool_data_bytes", "Storage that the pool's data takes.", "pool", "pod")
 	poolLogs     = gauge("pool_log_bytes", "Storage that the pool's logs take.", "pool", "pod")
 	poolReserved = gauge("pool_reserved_bytes", "Size that the pool may grow to.", "pool", "pod")
+	tierBytes    = gauge("pool_tier_bytes", "Storage that the pool takes in a tier.", "pool", "tier")
+	tierMoved    = counter("pool_tier_moved_bytes", "Data that this run of the daemon has moved to a tier.", "pool", "tier")
+	tierStuck    = gauge("pool_tier_stuck", "1 if the last attempt to move some of the pool failed.", "pool")
+	fastSize     = gauge("fast_tier_size_bytes", "Size of the fast tier.")
+	threshold    = gauge("fast_tier_threshold_percent", "Share of the fast tier above which cold data moves down.")
 	commits      = counter("pool_commits", "Transactions that committed.", "pool", "pod")
 	rollbacks    = counter("pool_rollbacks", "Transactions that their own process rolled back.", "pool", "pod")
 	recoveries   = counter("pool_recoveries", "Repairs by a daemon, after a writer died in a transaction or a restart.", "pool", "pod", "cause")
@@ -79,6 +84,10 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	m := (&session{Daemon: c.Daemon, peer: control.Peer{UID: uint32(os.Geteuid())}}).metrics()
 	for _, channel := range m.Channels {
 		out.channel(channel)
+	}
+	if m.FastBytes > 0 {
+		out.add(fastSize, m.FastBytes)
+		out.add(threshold, uint64(100*m.Threshold+0.5))
 	}
 	for _, p := range m.Pools {
 		out.pool(p)
@@ -158,4 +167,11 @@ func (out samples) pool(p control.PoolMetrics) {
 	out.add(rollbacks, p.Rollbacks, p.Name, p.Pod)
 	out.add(recoveries, p.Rescues, p.Name, p.Pod, "writer")
 	out.add(recoveries, p.Replays, p.Name, p.Pod, "restart")
+	if t := p.Tiers; t != nil {
+		out.add(tierBytes, t.FastBytes, p.Name, "fast")
+		out.add(tierBytes, t.SlowBytes, p.Name, "slow")
+		out.add(tierMoved, t.PromotedBytes, p.Name, "fast")
+		out.add(tierMoved, t.DemotedBytes, p.Name, "slow")
+		out.add(tierStuck, oneIf(t.Problem != ""), p.Name)
+	}
 }

@@ -49,6 +49,7 @@ type Config struct {
 	FenceAfter time.Duration // 0 for the default
 
 	Pod     Pod
+	Tiers   Tiers
 	Network Network
 
 	// Metrics is the address on which to serve /metrics, /healthz and /readyz, to
@@ -71,6 +72,7 @@ type Daemon struct {
 	host    *orchestrator.Host
 	pod     *seat // or nil
 	monitor monitor
+	tiers   tiering
 	ctx     context.Context // ends at Close
 	abort   context.CancelCauseFunc
 	workers sync.WaitGroup
@@ -132,7 +134,7 @@ func (d *Daemon) start(ctx context.Context) (err error) {
 	if _, err := exec.LookPath(d.cfg.Fence); err != nil && d.cfg.Fence != "" {
 		return fmt.Errorf("the fence program: %w", err)
 	}
-	if err := errors.Join(d.setLimits(), d.lockPaths()); err != nil {
+	if err := errors.Join(d.setLimits(), d.lockPaths(), d.checkTiers()); err != nil {
 		return err
 	}
 	if err := d.monitor.listen(); err != nil {
@@ -177,6 +179,7 @@ func (d *Daemon) start(ctx context.Context) (err error) {
 			d.log.Error("pool out of service", "pool", p.name(), "error", p.unusable)
 		}
 	}
+	d.startTiers(pools)
 	d.workers.Go(func() { d.recoverPools(pools) })
 	if err := d.joinPod(ctx); err != nil {
 		return err

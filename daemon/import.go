@@ -144,6 +144,7 @@ func (s *session) commitImport() error {
 	}
 	for _, p := range pools {
 		p.stored = refunds{s.book.Force(&p.item, s.user(s.peer.UID))}
+		s.countClosed(p)
 		s.mu.Lock()
 		p.unusable = err
 		s.mu.Unlock()

@@ -54,11 +54,14 @@ func (s *session) handlePool(m *control.Message, shown []*os.File) error {
 		err = s.enlist(spec.Decision, false)
 	case m.Op == control.OpFold && writer:
 		s.fold(s.member.pool, s.member.active)
+		s.tiers.poke()
 		return nil
 	case m.Op == control.OpRemovePool:
 		err = s.removePool(spec.Name)
 	case m.Op == control.OpChmodPool:
 		err = s.chmodPool(spec.Name, spec.Perm)
+	case m.Op == control.OpPinPool:
+		err = s.pinPool(spec.Name, spec.Pinned)
 	case m.Op == control.OpDescribePool:
 		answer.Status, err = s.describePool(spec.Name)
 	default:
@@ -92,7 +95,7 @@ func (s *session) openPool(spec *control.PoolSpec, answer *control.Message) (fil
 		err = m.charges.add(s.book.Hold(&p.item, s.accounts...))
 	}
 	if err == nil && p.active == nil {
-		err = s.activate(p)
+		err = s.activate(p, true)
 	}
 	if err != nil {
 		m.charges.settle()
@@ -127,7 +130,7 @@ func (s *session) openPool(spec *control.PoolSpec, answer *control.Message) (fil
 	s.used, s.member, a.members = true, m, append(a.members, m)
 	answer.Grant = control.Grant{ID: uint64(m.token), Base: p.manifest.Address, Size: p.manifest.Size}
 	answer.Grant.Ticket = s.sign(ticket{Pool: a.identity(), Token: m.token, Client: s.peer})
-	answer.Pool = &control.PoolSpec{Mode: a.mode, SelfContained: p.manifest.SelfContained}
+	answer.Pool = &control.PoolSpec{Mode: a.mode, SelfContained: p.manifest.SelfContained, Tiered: a.tiered != nil}
 	return files, nil
 }
 
@@ -147,6 +150,9 @@ func (m *member) grant() (g *control.Member, err error) {
 	g.Heap.File, g.Board, g.Lobby = again(a.image(), access), again(a.board, access), again(a.lobby, os.O_RDWR)
 	if a.mode == media.DiskSync {
 		g.Shelf = again(a.shelf.File, access)
+	}
+	if g.Tiered = a.tiered != nil; g.Tiered {
+		g.Slow = again(a.tiered.slow, access)
 	}
 	for i := 0; i < len(g.Stored) && !m.readOnly; i++ {
 		g.Stored[i] = again(a.files.All[i], os.O_RDWR)
@@ -229,7 +235,7 @@ func (d *Daemon) dismiss(m *member) {
 func (m *member) rollBack() error {
 	a := m.active
 	resolve := func(logs []media.File) error {
-		return a.files.Resolve(a.roster.Shared, m.token, a.mode, media.OS{File: a.image()}, logs, a.unfolded.Load())
+		return a.files.Resolve(a.roster.Shared, m.token, a.mode, a.contents(), logs, a.unfolded.Load())
 	}
 	if a.mode == media.DiskSync {
 		logs, err := a.shelf.Logs(m.token, fmt.Sprint("process ", m.peer.PID))

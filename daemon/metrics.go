@@ -42,7 +42,11 @@ func (s *session) packedMetrics() *control.Message {
 // metrics adds figures to the peer's status, and so names nothing that that does not.
 func (s *session) metrics() *control.Metrics {
 	st := s.status()
-	return &control.Metrics{PID: st.PID, Channels: s.channelMetrics(st), Pools: s.poolMetrics(st), Quotas: s.quotaMetrics()}
+	m := &control.Metrics{PID: st.PID, Channels: s.channelMetrics(st), Pools: s.poolMetrics(st), Quotas: s.quotaMetrics()}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	m.FastBytes, m.Threshold = s.cfg.Tiers.FastBytes, s.tiers.threshold
+	return m
 }
 
 func (s *session) channelMetrics(st *control.Status) (list []control.ChannelMetrics) {

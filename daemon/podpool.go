@@ -94,6 +94,8 @@ func (s *session) handlePodPool(m *control.Message, spec *control.PoolSpec) erro
 	var files []*os.File
 	var use func(pod.Pool) error
 	switch {
+	case m.Op == control.OpPinPool:
+		return s.conclude(m, errs.Unsupported.Errorf("a pool in a pod has no tiers"))
 	case spec.SelfContained:
 		return s.conclude(m, errs.Unsupported.Errorf("a pool in a pod cannot be made self-contained; leave the option out"))
 	case m.Op == control.OpOpenPool && !s.used:

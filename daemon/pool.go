@@ -45,6 +45,9 @@ type pool struct {
 	active   *active
 	totals   gate.Totals // as of when it was last active
 	replays  uint64
+
+	moves   control.TierStatus // its counts and its problem; changes under Daemon.mu
+	refused time.Time          // when it was last closed and could not be moved; only balance uses it
 }
 
 const (
@@ -96,7 +99,8 @@ func (d *Daemon) recoverPool(p *pool) (files *store.Files, segment uint64, err e
 		p.ours = true
 	}
 	if err = p.dir.SetActive(""); err == nil {
-		files, err = d.store.Open(&p.manifest)
+		d.tiers.slow.DropWorking(&p.manifest)
+		files, err = d.openFiles(p)
 	}
 	if err == nil {
 		if segment, err = files.Recover(); err != nil {
@@ -112,6 +116,18 @@ func (d *Daemon) recoverPool(p *pool) (files *store.Files, segment uint64, err e
 		d.mu.Unlock()
 	}
 	return files, segment, nil
+}
+
+func (d *Daemon) openFiles(p *pool) (*store.Files, error) {
+	files, err := d.store.Open(&p.manifest)
+	if err != nil {
+		return nil, err
+	}
+	if err := files.JoinSlow(d.tiers.slow, &p.manifest); err != nil {
+		_ = files.Close() // the first error says more
+		return nil, err
+	}
+	return files, nil
 }
 
 // setProblem records how work on p ended. It needs pool.work.
@@ -268,6 +284,8 @@ func (s *session) tryRemovePool(name string) error {
 	if err := p.dir.Remove(); err != nil {
 		return err
 	}
+	s.tiers.slow.Remove(&p.manifest)
+	s.tiers.Set(p.key, 0)
 	if s.forget(p); p.manifest.Size > 0 {
 		s.host.ReleasePool(p.manifest.Address)
 	}
@@ -275,16 +293,26 @@ func (s *session) tryRemovePool(name string) error {
 }
 
 func (s *session) chmodPool(name string, perm uint32) error {
+	return s.amendPool(name, func(_ *pool, m *store.Manifest) error {
+		m.Perm = perm
+		return checkPerm(perm)
+	})
+}
+
+// amendPool changes a pool's manifest, for its owner.
+func (s *session) amendPool(name string, change func(*pool, *store.Manifest) error) error {
 	p, err := s.lockPool(name, nil)
 	if err != nil {
 		return err
 	}
 	defer p.work.Unlock()
-	if err := cmp.Or(checkPerm(perm), s.mayAdminister(&p.manifest), p.unusable); err != nil {
+	if err := cmp.Or(s.mayAdminister(&p.manifest), p.unusable); err != nil {
 		return err
 	}
 	m := p.manifest
-	m.Perm = perm
+	if err := change(p, &m); err != nil {
+		return err
+	}
 	if err := p.dir.SetManifest(&m); err != nil {
 		return err
 	}

@@ -7,7 +7,6 @@ import (
 	"slices"
 
 	"example.com/rpcool/internal/control"
-	"example.com/rpcool/internal/media"
 	"example.com/rpcool/internal/store"
 )
 
@@ -44,7 +43,7 @@ func (s *session) poolStatus(only *pool) []control.PoolStatus {
 	if only == nil {
 		pools = slices.Collect(maps.Values(s.pools))
 	}
-	list, asked := []control.PoolStatus{}, []media.Mode{}
+	list, manifests := []control.PoolStatus{}, []store.Manifest{}
 	for _, p := range pools {
 		m := &p.manifest
 		if m.Name == "" && p.unusable == nil || s.maySee(m) != nil {
@@ -63,16 +62,18 @@ func (s *session) poolStatus(only *pool) []control.PoolStatus {
 				st.Problem = errStorageFailed(p).Error()
 			}
 		}
-		list, asked = append(list, st), append(asked, m.Asked)
+		st.Tiers = s.tierStatus(p)
+		list, manifests = append(list, st), append(manifests, *m)
 	}
 	s.mu.Unlock()
 	for i := range list {
 		st := &list[i]
-		mode, err := store.Dir(st.Directory).Mode(asked[i])
+		mode, err := store.Dir(st.Directory).Mode(manifests[i].Asked)
 		if st.Durability = mode.String(); err != nil {
 			st.Durability, st.Problem = "none", cmp.Or(st.Problem, err.Error())
 		}
 		st.Bytes, st.LogBytes = store.Dir(st.Directory).Bytes()
+		s.measureTiers(st, &manifests[i], mode)
 	}
 	if only == nil && s.pod != nil {
 		for pool := range s.pod.device.Pools() {

@@ -238,9 +238,9 @@ func (m *monkey) step() {
 	case n < 16 && s.first != nil && (s.first.Op == control.OpOpenPool || s.first.Op == control.OpResumePool):
 		m.send(s, m.message(control.OpClosePool+control.Op(m.IntN(5))))
 	case g != nil && m.oneIn(2):
-		m.send(s, m.message(control.Op(m.IntN(int(control.OpCommitImport)+2))), g.files...)
+		m.send(s, m.message(control.Op(m.IntN(int(control.OpPinPool)+2))), g.files...)
 	default:
-		m.send(s, m.message(control.Op(m.IntN(int(control.OpCommitImport)+2))))
+		m.send(s, m.message(control.Op(m.IntN(int(control.OpPinPool)+2))))
 	}
 }
 

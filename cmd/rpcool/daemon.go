@@ -54,6 +54,8 @@ SIGTERM or SIGINT shuts it down cleanly; a second one ends it at once.`,
 	flags.DurationVar(&cfg.FenceAfter, "fence-after", daemon.DefaultFenceAfter, "how long a host stays lost before it is fenced")
 	flags.Var((*byteSize)(&cfg.ProcessQuota), "process-quota", "the most that one process's heaps and pools may grow to")
 	flags.Var((*byteSize)(&cfg.UserQuota), "user-quota", "likewise for one user, with the pools that it owns")
+	flags.Var((*byteSize)(&cfg.Tiers.FastBytes), "fast-tier", "the most that pools keep in the data directory, or for disk-sync ones in memory (default: no limit)")
+	flags.StringVar(&cfg.Tiers.Slow, "slow-tier", "", "`directory` for what does not fit in --fast-tier")
 	flags.StringVar(&cfg.Pod.Name, "pod", "", "`name` of the hosts that share --pod-device")
 	flags.StringVar(&cfg.Pod.Device, "pod-device", "", "`path` of the DAX device, or file, that the pod shares")
 	flags.Var((*byteSize)(&cfg.Pod.HeapBytes), "pod-heap", "the most of the device that one connection from another host takes")

@@ -34,9 +34,10 @@ type contents struct {
 }
 
 type puddleInfo struct {
-	Address uint64 `json:"address"`
-	Bytes   uint64 `json:"bytes"`
-	UUID    string `json:"uuid"`
+	Address   uint64 `json:"address"`
+	Bytes     uint64 `json:"bytes"`
+	UUID      string `json:"uuid"`
+	SlowBytes uint64 `json:"slow_bytes,omitempty"` // of it, in the slow tier
 }
 
 type typeInfo struct {
@@ -77,7 +78,7 @@ knows and the problem, and exits with 1.`,
 		info.Openers = nonNil(info.Openers)
 		err = c.reading(cmd.Context(), args[0], func(ctx context.Context, m *member.Member) error {
 			return m.View(ctx, func() (err error) {
-				info.Contents, err = readContents(&m.Image)
+				info.Contents, err = readContents(m)
 				return err
 			})
 		})
@@ -93,7 +94,8 @@ knows and the problem, and exits with 1.`,
 	return cmd
 }
 
-func readContents(image *puddle.Image) (*contents, error) {
+func readContents(m *member.Member) (*contents, error) {
+	image := &m.Image
 	types, typesErr := image.ReadTypes(puddle.Types{})
 	roots, rootsErr := image.Roots(image.Locate)
 	if err := cmp.Or(typesErr, rootsErr); err != nil {
@@ -103,7 +105,7 @@ func readContents(image *puddle.Image) (*contents, error) {
 	c := &contents{usage.Objects, usage.ObjectBytes, []puddleInfo{}, []typeInfo{}, []rootInfo{}}
 	for chunk := range image.Puddles() {
 		h := image.Puddle(chunk)
-		c.Puddles = append(c.Puddles, puddleInfo{h.Address, h.Size, fmt.Sprintf("%x", h.UUID)})
+		c.Puddles = append(c.Puddles, puddleInfo{h.Address, h.Size, fmt.Sprintf("%x", h.UUID), slowBytes(m, chunk*puddle.ChunkBytes, h.Size)})
 	}
 	for _, t := range types.ByID[1:] {
 		c.Types = append(c.Types, typeInfo{t.ID, t.Name, t.Bytes})
@@ -112,6 +114,28 @@ func readContents(image *puddle.Image) (*contents, error) {
 		c.Roots = append(c.Roots, rootInfo{name, roots[name].Type, uint64(image.Base) + roots[name].Off})
 	}
 	return c, nil
+}
+
+func slowBytes(m *member.Member, off uintptr, size uint64) (n uint64) {
+	if m.Tiers == nil {
+		return 0
+	}
+	for s := range m.Tiers.Stretches(int64(off), int64(size)) {
+		if s.Slow {
+			n += uint64(s.Size)
+		}
+	}
+	return n
+}
+
+func (p puddleInfo) tier() string {
+	switch p.SlowBytes {
+	case 0:
+		return "fast"
+	case p.Bytes:
+		return "slow"
+	}
+	return humanize.IBytes(p.SlowBytes) + " slow"
 }
 
 func (p poolInfo) write(w io.Writer) error {
@@ -131,13 +155,28 @@ func (p poolInfo) write(w io.Writer) error {
 		openers = append(openers, fmt.Sprintf("pid %d (uid %d)", o.PID, o.UID))
 	}
 	fmt.Fprintf(&text, "data\t%s\nlogs\t%s\nopeners\t%s\n", humanize.IBytes(p.Bytes), humanize.IBytes(p.LogBytes), cmp.Or(strings.Join(openers, ", "), "-"))
+	if t := p.Tiers; t != nil {
+		fmt.Fprintf(&text, "tiers\t%s fast, %s slow; moved %s up, %s down\npinned\t%t\n",
+			humanize.IBytes(t.FastBytes), humanize.IBytes(t.SlowBytes), humanize.IBytes(t.PromotedBytes), humanize.IBytes(t.DemotedBytes), t.Pinned)
+		if t.Problem != "" {
+			fmt.Fprintf(&text, "cannot move\t%s\n", escape(t.Problem))
+		}
+	}
 	if p.Problem != "" {
 		fmt.Fprintf(&text, "problem\t%s\n", escape(p.Problem))
 	}
 	if c := p.Contents; c != nil {
 		fmt.Fprintf(&text, "objects\t%d, in %s\n", c.Objects, humanize.IBytes(uint64(c.ObjectBytes)))
-		table(&text, "PUDDLE\tSIZE\tUUID", c.Puddles, func(p puddleInfo) string {
-			return fmt.Sprintf("%#x\t%s\t%s", p.Address, humanize.IBytes(p.Bytes), p.UUID)
+		header, tiered := "PUDDLE\tSIZE\tUUID", p.Tiers != nil
+		if tiered {
+			header += "\tTIER"
+		}
+		table(&text, header, c.Puddles, func(p puddleInfo) string {
+			row := fmt.Sprintf("%#x\t%s\t%s", p.Address, humanize.IBytes(p.Bytes), p.UUID)
+			if tiered {
+				row += "\t" + p.tier()
+			}
+			return row
 		})
 		table(&text, "TYPE\tBYTES\tNAME", c.Types, func(t typeInfo) string {
 			return fmt.Sprintf("%d\t%d\t%s", t.ID, t.Bytes, escape(t.Name))

@@ -9,6 +9,7 @@
 //	rpcool pool dump NAME [--format json|dot] [--root NAME]
 //	rpcool pool gc NAME [--dry-run] [--grace DURATION] [--json]
 //	rpcool pool export NAME FILE | import FILE NAME | clone NAME NEW [--with POOL]
+//	rpcool pool pin NAME | unpin NAME
 //	rpcool pool chmod MODE NAME
 //	rpcool pool rm NAME...
 //	rpcool host ls [--json] | evict HOST | rm HOST

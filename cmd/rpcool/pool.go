@@ -22,7 +22,7 @@ func newPoolCommand(socket *string) *cobra.Command {
 	c := client{socket, cmd.PersistentFlags().Duration("timeout", 30*time.Second, "how long to wait for the daemon, and for a pool's lock")}
 	cmd.AddCommand(newListCommand(c), newInfoCommand(c), newRemoveCommand(c), newChmodCommand(c), newCheckCommand(c))
 	cmd.AddCommand(newExportCommand(c), newImportCommand(c), newCloneCommand(c))
-	cmd.AddCommand(newDumpCommand(c), newCollectCommand(c))
+	cmd.AddCommand(newDumpCommand(c), newCollectCommand(c), newPinCommand(c, true), newPinCommand(c, false))
 	return cmd
 }
 
@@ -123,6 +123,22 @@ read and write bits. Those who have the pool open keep their access.`,
 			return c.session(cmd.Context(), func(ctx context.Context, s *control.Session) error {
 				return s.ChmodPool(ctx, args[1], uint32(perm))
 			})
+		},
+	}
+}
+
+func newPinCommand(c client, pinned bool) *cobra.Command {
+	use, short := "pin NAME", "Keep a pool in the fast tier"
+	if !pinned {
+		use, short = "unpin NAME", "Let a pool's cold data move to the slow tier again"
+	}
+	return &cobra.Command{
+		Use:               use,
+		Short:             short,
+		Args:              takes(1, 1),
+		ValidArgsFunction: c.completeNames(0, 0, poolNames),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return c.session(cmd.Context(), func(ctx context.Context, s *control.Session) error { return s.PinPool(ctx, args[0], pinned) })
 		},
 	}
 }

@@ -24,7 +24,7 @@ import (
 const (
 	magic       = "RPCl"
 	headerBytes = 12
-	maxFiles    = 8
+	maxFiles    = 9
 
 	// MaxRequestBytes bounds what the daemon reads.
 	MaxRequestBytes = 256 << 10

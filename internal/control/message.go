@@ -53,6 +53,7 @@ const (
 	OpImport
 	OpImportData // the data file of one of those pools
 	OpCommitImport
+	OpPinPool
 )
 
 // Message is any frame's body. The Op says which fields count.

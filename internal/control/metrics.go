@@ -16,6 +16,9 @@ type Metrics struct {
 	Channels []ChannelMetrics
 	Pools    []PoolMetrics
 	Quotas   []QuotaMetrics
+	// FastBytes is the size of the fast tier, if there are two, and Threshold the share of it above which cold data moves down.
+	FastBytes uint64
+	Threshold float64
 }
 
 // ChannelMetrics is all that goes by one name, whose server may have gone or be on another host.

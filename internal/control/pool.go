@@ -17,6 +17,7 @@ type PoolSpec struct {
 	Create, ReadOnly bool
 	Pod              bool `msgpack:",omitempty"`
 	SelfContained    bool `msgpack:",omitempty"`
+	Pinned, Tiered   bool `msgpack:",omitempty"`
 	Mode             media.Mode
 	Size             uint64
 	Perm             uint32
@@ -28,22 +29,34 @@ type PoolSpec struct {
 
 // PoolStatus is a pool that the daemon holds.
 type PoolStatus struct {
-	Name          string `json:"name"` // or its directory's, if its manifest is damaged
-	UUID          string `json:"uuid"`
-	Directory     string `json:"directory"` // empty in a pod
-	Pod           string `json:"pod,omitempty"`
-	Address       uint64 `json:"address"`
-	Reserved      uint64 `json:"reserved"`  // bytes of addresses
-	Bytes         uint64 `json:"bytes"`     // bytes of storage for data
-	LogBytes      uint64 `json:"log_bytes"` // and for logs
-	UID           uint32 `json:"uid"`
-	GID           uint32 `json:"gid"`
-	Perm          uint32 `json:"mode"`
-	Durability    string `json:"durability"`
-	Openers       []Peer `json:"openers"`
-	Relocating    bool   `json:"relocating"`        // its pointers are rewritten when it is next opened
-	SelfContained bool   `json:"self_contained"`    // it refuses pointers into other pools
-	Problem       string `json:"problem,omitempty"` // why it is quarantined, or takes no writes
+	Name          string      `json:"name"` // or its directory's, if its manifest is damaged
+	UUID          string      `json:"uuid"`
+	Directory     string      `json:"directory"` // empty in a pod
+	Pod           string      `json:"pod,omitempty"`
+	Address       uint64      `json:"address"`
+	Reserved      uint64      `json:"reserved"`  // bytes of addresses
+	Bytes         uint64      `json:"bytes"`     // bytes of storage for data
+	LogBytes      uint64      `json:"log_bytes"` // and for logs
+	UID           uint32      `json:"uid"`
+	GID           uint32      `json:"gid"`
+	Perm          uint32      `json:"mode"`
+	Durability    string      `json:"durability"`
+	Openers       []Peer      `json:"openers"`
+	Relocating    bool        `json:"relocating"`        // its pointers are rewritten when it is next opened
+	SelfContained bool        `json:"self_contained"`    // it refuses pointers into other pools
+	Problem       string      `json:"problem,omitempty"` // why it is quarantined, or takes no writes
+	Tiers         *TierStatus `json:"tiers,omitempty"`   // nil unless the daemon has a slow tier
+}
+
+// TierStatus is where a pool's data is. That of a disk-sync pool is about its copy in memory.
+type TierStatus struct {
+	FastBytes uint64 `json:"fast_bytes"`
+	SlowBytes uint64 `json:"slow_bytes"`
+	Pinned    bool   `json:"pinned"`
+	// What this run of the daemon has moved.
+	DemotedBytes  uint64 `json:"demoted_bytes"`
+	PromotedBytes uint64 `json:"promoted_bytes"`
+	Problem       string `json:"problem,omitempty"` // why the last move failed
 }
 
 // Member is an opening of a pool. One in a pod has only the device, as its heap's file, and a pin.
@@ -53,11 +66,13 @@ type Member struct {
 	Mode   media.Mode
 	// SelfContained is whether the pool refuses pointers into others.
 	SelfContained bool
+	Tiered        bool
 	Device        *Device
 	Heap          Heap // read-only for a reader, as Board and Shelf are
 	// Pin keeps a later daemon from the pool: from its addresses while it is open,
 	// and from recovering it or rolling the member back until Unpin.
 	Pin, Board, Lobby *os.File
+	Slow              *os.File    // if it is tiered; as Heap's
 	Shelf             *os.File    // in disk-sync mode
 	Stored            [3]*os.File // for a writer: the data file, and the two of the redo log
 }
@@ -70,6 +85,9 @@ func (m *Member) files(readOnly bool) []**os.File {
 	}
 	if files = append(files, &m.Board, &m.Lobby); m.Mode == media.DiskSync {
 		files = append(files, &m.Shelf)
+	}
+	if m.Tiered {
+		files = append(files, &m.Slow)
 	}
 	if !readOnly {
 		files = append(files, &m.Stored[0], &m.Stored[1], &m.Stored[2])
@@ -118,7 +136,7 @@ func (s *Session) OpenPool(ctx context.Context, spec PoolSpec) (*Member, error) 
 	if err != nil {
 		return nil, err
 	}
-	m := &Member{Token: r.Grant.ID, Ticket: r.Grant.Ticket, Mode: r.pool().Mode, SelfContained: r.pool().SelfContained, Device: r.Grant.Device}
+	m := &Member{Token: r.Grant.ID, Ticket: r.Grant.Ticket, Mode: r.pool().Mode, SelfContained: r.pool().SelfContained, Tiered: r.pool().Tiered, Device: r.Grant.Device}
 	places := m.files(spec.ReadOnly)
 	if err := r.check(len(places)); err != nil {
 		return nil, err
@@ -174,7 +192,7 @@ func (s *Session) Enlist(ctx context.Context, decision [16]byte) error {
 	return err
 }
 
-// Fold says that a segment of the redo log has ended.
+// Fold says that a segment of the redo log has ended, or that a tiered pool has grown.
 func (s *Session) Fold() { _ = s.wire.Send(&Message{Op: OpFold}) }
 
 // RemovePool deletes a pool that nobody has open.
@@ -186,6 +204,12 @@ func (s *Session) RemovePool(ctx context.Context, name string, inPod bool) error
 // ChmodPool sets who may open a pool from now on.
 func (s *Session) ChmodPool(ctx context.Context, name string, perm uint32) error {
 	_, err := s.request(ctx, &Message{Op: OpChmodPool, Pool: &PoolSpec{Name: name, Perm: perm}}, 0)
+	return err
+}
+
+// PinPool sets whether a pool is kept in the fast tier.
+func (s *Session) PinPool(ctx context.Context, name string, pinned bool) error {
+	_, err := s.request(ctx, &Message{Op: OpPinPool, Pool: &PoolSpec{Name: name, Pinned: pinned}}, 0)
 	return err
 }
 

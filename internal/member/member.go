@@ -20,6 +20,7 @@ import (
 	"example.com/rpcool/internal/media"
 	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/pod"
+	"example.com/rpcool/internal/tier"
 	"example.com/rpcool/internal/txn"
 	"example.com/rpcool/internal/window"
 )
@@ -31,7 +32,8 @@ type Member struct {
 
 	grant    *control.Member
 	image    media.File
-	desk     pod.Desk // in a pod
+	tiers    *tier.File // the same, if the pool is tiered
+	desk     pod.Desk   // in a pod
 	mapped   []io.Closer
 	unpinned chan struct{} // closed when the tether has ended and the pool is drained
 	close    func() error
@@ -97,19 +99,27 @@ func (m *Member) InPod() bool { return m.grant.Device != nil }
 
 func (m *Member) mapFiles(spec control.PoolSpec) (*gate.Shared, error) {
 	g := m.grant
-	m.image = media.OS{File: g.Heap.File, Label: fmt.Sprintf("the data of the pool %q", spec.Name)}
+	file := media.OS{File: g.Heap.File, Label: fmt.Sprintf("the data of the pool %q", spec.Name)}
 	flags := g.Mode.MapFlags()
 	if spec.ReadOnly {
 		flags = unix.MAP_SHARED
 	}
-	data, err := window.MapAs(g.Heap.File, g.Heap.Range, !spec.ReadOnly, flags)
+	shared, err := gate.Map(g.Board, g.Lobby, g.Heap.Range.Size, spec.ReadOnly)
 	if err != nil {
 		return nil, err
 	}
-	m.mapped = append(m.mapped, data)
-	shared, err := gate.Map(g.Board, g.Lobby, g.Heap.Range.Size, spec.ReadOnly)
+	m.mapped = append(m.mapped, shared)
+	if !g.Tiered {
+		data, err := window.MapAs(file.File, g.Heap.Range, !spec.ReadOnly, flags)
+		if err == nil {
+			m.image, m.mapped = file, append(m.mapped, data)
+		}
+		return shared, err
+	}
+	slow := media.OS{File: g.Slow, Label: fmt.Sprintf("the slow tier of the pool %q", spec.Name)}
+	follower, err := tier.Map(file, slow, g.Heap.Range, !spec.ReadOnly, flags, &shared.Tiers, gate.Token(g.Token))
 	if err == nil {
-		m.mapped = append(m.mapped, shared)
+		m.image, m.tiers, m.mapped = follower.File, follower.File, append(m.mapped, follower)
 	}
 	return shared, err
 }
@@ -137,13 +147,13 @@ func (m *Member) start(ctx context.Context, spec control.PoolSpec) error {
 	if err != nil {
 		return err
 	}
-	cfg := txn.Config{Name: spec.Name, Place: g.Heap.Range, Mode: g.Mode, SelfContained: g.SelfContained, Debug: m.debug, Gate: gate.New(shared, gate.Token(g.Token))}
+	cfg := txn.Config{Name: spec.Name, Place: g.Heap.Range, Mode: g.Mode, SelfContained: g.SelfContained, Debug: m.debug, Tiers: m.tiers, Gate: gate.New(shared, gate.Token(g.Token))}
 	if !spec.ReadOnly {
 		stored := func(i int, what string) media.File {
 			return media.OS{File: g.Stored[i], Label: fmt.Sprintf("the %s of the pool %q", what, spec.Name)}
 		}
 		cfg.Host, cfg.Data, cfg.Redo = host{m, spec.Name}, stored(0, "data"), [2]media.File{stored(1, "log"), stored(2, "log")}
-		if m.InPod() {
+		if m.InPod() || g.Tiered && g.Mode != media.DiskSync {
 			cfg.Data = m.image
 		}
 		if cfg.SpareTime = time.Second; g.Mode.Flushes() {
@@ -194,7 +204,7 @@ func (m *Member) shut() error {
 const closePatience = 10 * time.Second
 
 func (m *Member) release() (err error) {
-	for _, mapping := range m.mapped {
+	for _, mapping := range slices.Backward(m.mapped) {
 		err = errors.Join(err, mapping.Close())
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), closePatience)

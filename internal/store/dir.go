@@ -19,6 +19,7 @@ import (
 	"example.com/rpcool/internal/puddle"
 	"example.com/rpcool/internal/relocate"
 	"example.com/rpcool/internal/repair"
+	"example.com/rpcool/internal/tier"
 )
 
 // Dir is one pool's directory.
@@ -54,13 +55,14 @@ func (d Dir) Mode(asked media.Mode) (media.Mode, error) {
 	return mode, errors.Join(err, f.Close())
 }
 
+func blocks(path string) uint64 {
+	var st unix.Stat_t
+	_ = unix.Stat(path, &st) // what is gone takes none
+	return uint64(st.Blocks) * 512
+}
+
 // Bytes returns the blocks that the pool's data and its logs take.
 func (d Dir) Bytes() (data, logs uint64) {
-	blocks := func(path string) uint64 {
-		var st unix.Stat_t
-		_ = unix.Stat(path, &st) // what is gone takes none
-		return uint64(st.Blocks) * 512
-	}
 	entries, _ := os.ReadDir(d.file(logsDir))
 	for _, e := range entries {
 		logs += blocks(filepath.Join(d.file(logsDir), e.Name()))
@@ -128,6 +130,10 @@ type Files struct {
 	Dir Dir
 	All [4]*os.File // data, the two of the redo log, and the checkpoint
 
+	// Tiers is also Data, if the pool is stored in two; see JoinSlow.
+	Tiers        *tier.File
+	slow, places *os.File
+
 	moving bool // so a power failure may have torn the header
 }
 
@@ -149,7 +155,7 @@ func (s Store) Open(m *Manifest) (_ *Files, err error) {
 
 // Close closes the files.
 func (f *Files) Close() (err error) {
-	for _, file := range f.All {
+	for _, file := range append(f.All[:], f.slow, f.places) {
 		if file != nil {
 			err = errors.Join(err, file.Close())
 		}
@@ -219,6 +225,9 @@ func (f *Files) TrimRedo(segment uint64, keep int64) (uint64, error) {
 // Verify checks the recovered data file, and calls use with its image.
 func (f *Files) Verify(m *Manifest, use func(*puddle.Image) error) error {
 	return puddle.Inspect(f.All[0], m.Range(), func(image *puddle.Image, length uintptr) error {
+		if err := f.mapSlow(image); err != nil {
+			return err
+		}
 		err := image.Verify(length)
 		if err == nil && image.Header().UUID != m.UUID {
 			err = errs.Damaged.Errorf("%s, byte 0: the header is another pool's", puddle.DataFile)

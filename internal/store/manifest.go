@@ -26,6 +26,7 @@ type Manifest struct {
 	Perm          uint32     // as a file's permission bits
 	Asked         media.Mode // the durability asked for at creation
 	SelfContained bool       `msgpack:",omitempty"` // it refuses pointers into other pools
+	Pinned        bool       `msgpack:",omitempty"` // it is kept in the fast tier
 	// Stages is the relocation that the data has yet to go through, first to last.
 	Stages []relocate.Stage `msgpack:",omitempty"`
 }

@@ -102,7 +102,9 @@ func (l *lane) prepare(d plog.Decision) error {
 		}
 		return l.sync(l.redo.file)
 	}
-	l.flush()
+	if err := l.flush(); err != nil {
+		return err
+	}
 	if _, err := l.undo.Add(plog.Prepared, 0, d.Payload()); err != nil {
 		return err
 	}

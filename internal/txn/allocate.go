@@ -122,6 +122,11 @@ func (l *lane) claimLarge(t *puddle.Type, size uintptr) (*claim, error) {
 		return nil, err
 	}
 	defer l.unlockCommit()
+	if l.Tiers != nil {
+		l.bulk += size
+		l.streaming = l.predictor.Streams(size, l.bytesWritten())
+		defer func() { l.streaming = false }()
+	}
 	slot := mem.AlignUp(size, mem.PageBytes)
 	run, err := l.findRun(l.ctx, puddle.MakeWord(puddle.Large, t.ID, slot/mem.PageBytes))
 	if err != nil {

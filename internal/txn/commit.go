@@ -34,6 +34,9 @@ func (l *lane) commit() error {
 	if !l.changed() {
 		return nil
 	}
+	if l.Tiers != nil {
+		l.predictor.Committed(l.bytesWritten())
+	}
 	if len(l.edits)+len(l.touched) == 0 && len(l.freed.list) == 1 && l.Mode != media.DiskSync {
 		if done, err := l.freeOne(l.freed.list[0]); done || err != nil {
 			return err
@@ -59,7 +62,8 @@ func (l *lane) freeOne(off uintptr) (done bool, _ error) {
 	if s.Head.Kind() == puddle.Block {
 		word = mem.Addr(&l.Bitmap(s.Run)[s.Index()/puddle.SlotsPerWord])
 	}
-	if !live || s.Off != off || s.Head.Kind() == puddle.Block && s.Head.Full() {
+	if !live || s.Off != off || s.Head.Kind() == puddle.Block && s.Head.Full() ||
+		l.Tiers != nil && (l.Tiers.AnySlow(s.Run, 1) || l.Gate.Failed.Load() != 0) {
 		return false, nil
 	}
 	if l.setAllocations(); l.Cache != nil {
@@ -104,16 +108,17 @@ func (l *lane) eachStroke(f func(kind plog.Kind, off, size uintptr)) {
 }
 
 // flush makes the new bytes durable in place, if the mode does that.
-func (l *lane) flush() {
+func (l *lane) flush() error {
 	if l.Cache == nil {
-		return
+		return nil
 	}
 	l.eachStroke(func(kind plog.Kind, off, size uintptr) {
 		if kind == plog.Redo {
-			l.Cache.Flush(l.Base+off, size)
+			l.flushRange(off, size)
 		}
 	})
 	l.Cache.Fence()
+	return l.settleSlow()
 }
 
 // persist passes the commit point.
@@ -126,14 +131,18 @@ func (l *lane) persist() error {
 		}
 		l.publishRedo()
 	default:
-		l.flush()
+		if err := l.flush(); err != nil {
+			return err
+		}
 	}
 	l.forget()
 	return nil
 }
 
 func (l *lane) rollBack() {
-	l.restore()
+	if l.restore(); l.inDoubt {
+		return
+	}
 	if l.allocates() && !l.committing {
 		if l.ctx = context.WithoutCancel(l.ctx); l.lockCommit() != nil {
 			// The pool has stopped, and the daemon ends the claims.

@@ -27,6 +27,10 @@ type lane struct {
 	committing bool // it has the commit lock
 	inDoubt    bool // only the daemon can end its transaction
 
+	// In a tiered pool.
+	bulk      uintptr // bytes of the transaction's large objects
+	slowDirty bool    // it has flushed something in the slow tier
+
 	allocator
 	mutexes []*gate.Held
 	locked  offsets
@@ -158,8 +162,12 @@ func (l *lane) restore() {
 			done += uintptr(copy(mem.Bytes(l.Base+e.off+done, e.size-done), l.undo.Old(at)))
 		}
 		if l.Cache != nil {
-			l.Cache.Flush(l.Base+e.off, e.size)
+			l.flushRange(e.off, e.size)
 		}
+	}
+	if l.Cache != nil && len(l.edits) > 0 && l.settleSlow() != nil {
+		l.inDoubt = true // its log stays
+		return
 	}
 	if !l.undo.Empty() {
 		l.undo.Settle()
@@ -185,7 +193,7 @@ func emptied[T any](s []T) []T {
 
 // end leaves the pool.
 func (l *lane) end(committed bool) {
-	l.scope, l.ctx = nil, nil
+	l.scope, l.ctx, l.bulk = nil, nil, 0
 	if l.inDoubt { // its locks stay until the daemon has dismissed this member
 		l.Gate.Stop(l.failed())
 		return

@@ -35,6 +35,7 @@ import (
 	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/plog"
 	"example.com/rpcool/internal/puddle"
+	"example.com/rpcool/internal/tier"
 )
 
 // Host is the daemon, as a writer needs it. None of this is on the path of a warm transaction.
@@ -43,7 +44,7 @@ type Host interface {
 	// NewDecision makes a decision file, and Enlist keeps another member's until this one is resolved.
 	NewDecision(ctx context.Context) ([16]byte, media.File, error)
 	Enlist(ctx context.Context, decision [16]byte) error
-	// Fold says that a segment of the redo log has ended.
+	// Fold says that a segment of the redo log has ended, or that a tiered pool has grown.
 	Fold()
 }
 
@@ -59,6 +60,8 @@ type Config struct {
 	Cache media.Cache // if the mode flushes
 	Data  media.File
 	Redo  [2]media.File // in disk-sync mode
+	// Tiers is the files that are mapped, if there are two.
+	Tiers *tier.File
 	// SelfContained makes a commit refuse pointers into other pools.
 	SelfContained bool
 	// Debug looks for unlogged stores and use after free.
@@ -97,12 +100,14 @@ type Pool struct {
 	idle    []*lane // the last is used first, so that few lanes have logs and claims
 
 	// The commit lock guards these.
-	system *lane
-	space  space
-	redo   redoWriter
+	system    *lane
+	space     space
+	redo      redoWriter
+	streaming bool // the run that is being looked for belongs in the slow tier
 
-	trimDue atomic.Bool
-	syncer  syncer
+	predictor tier.Predictor
+	trimDue   atomic.Bool
+	syncer    syncer
 }
 
 const stopped = 1 << 62

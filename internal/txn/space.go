@@ -166,7 +166,7 @@ func (p *Pool) findRun(ctx context.Context, head puddle.Word) (uintptr, error) {
 	if run := p.takePartial(head); run != 0 {
 		return run, nil
 	}
-	if p.findPages(head.Pages()) == 0 {
+	if p.findRoom(head.Pages()) == 0 {
 		p.survey()
 		if run := p.takePartial(head); run != 0 {
 			return run, nil
@@ -177,13 +177,16 @@ func (p *Pool) findRun(ctx context.Context, head puddle.Word) (uintptr, error) {
 	return p.makeRun(ctx, head)
 }
 
-// findPages returns the offset of n free pages in a puddle, or 0.
-func (p *Pool) findPages(n uintptr) uintptr {
+// findPages returns the offset of n free pages in a puddle, or 0. suits, unless it is nil, chooses among those.
+func (p *Pool) findPages(n uintptr, suits func(chunk uintptr) bool) uintptr {
 	s := &p.space
-	if off := p.pagesIn(s.current, n); off != 0 {
+	if off := p.pagesIn(s.current, n); off != 0 && (suits == nil || suits(s.current)) {
 		return off
 	}
 	for chunk := range uintptr(len(s.puddles)) {
+		if suits != nil && !suits(chunk) {
+			continue
+		}
 		if off := p.pagesIn(chunk, n); off != 0 {
 			s.current = chunk
 			return off

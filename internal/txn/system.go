@@ -20,6 +20,9 @@ import (
 // maintain runs change as a transaction of the system lane.
 func (p *Pool) maintain(ctx context.Context, change func(sys *lane) error) error {
 	sys := p.system
+	if sys.inDoubt {
+		return p.failed()
+	}
 	sys.ctx = ctx
 	err := change(sys)
 	if err == nil {
@@ -55,7 +58,7 @@ func markRun(words []puddle.Word, head puddle.Word) {
 // makeRun returns a new, empty run. If its claimant dies, a survey releases it.
 func (p *Pool) makeRun(ctx context.Context, head puddle.Word) (run uintptr, err error) {
 	n := head.Pages()
-	if run = p.findPages(n); run == 0 {
+	if run = p.findRoom(n); run == 0 {
 		if run, err = p.grow(ctx, head); err != nil || n > puddle.Pages-puddle.FirstPage {
 			return run, err
 		}
@@ -111,23 +114,13 @@ func (p *Pool) grow(ctx context.Context, head puddle.Word) (run uintptr, err err
 		p.discard(off, size, true)
 		return 0, err
 	}
+	if p.Tiers != nil {
+		p.Host.Fold()
+	}
 	if p.stamp(chunk); chunks == 1 {
 		p.space.current, p.room(chunk).longest = chunk, puddle.Pages
 	}
 	return run, nil
-}
-
-// findChunks returns the first of n free chunks in a row, or 0.
-func (p *Pool) findChunks(n uintptr) uintptr {
-	var free uintptr
-	for chunk := puddle.FirstChunk(p.Size); chunk < p.Size/puddle.ChunkBytes; chunk++ {
-		if free++; *p.Chunk(chunk) != 0 {
-			free = 0
-		} else if free == n {
-			return chunk + 1 - n
-		}
-	}
-	return 0
 }
 
 func (p *Pool) full(size uintptr) error {
@@ -146,6 +139,9 @@ func (p *Pool) reserve(off, size uintptr) error {
 	err := p.Data.Reserve(int64(off), int64(size))
 	if err == nil && p.Mode.Flushes() {
 		err = p.sync(p.Data)
+	}
+	if err == nil && p.Tiers != nil && p.Mode == media.DiskSync {
+		err = p.Tiers.ReserveSlow(int64(off), int64(size))
 	}
 	if err == nil {
 		err = window.CommitHuge(mem.Range{Base: p.Base + off, Size: size})
