@@ -50,7 +50,7 @@ func run(ctx context.Context, o options, out io.Writer) (err error) {
 		durability pm.Durability
 		larger     figure.Target
 	}{{pm.ForcedCacheFlush, figure.AtLeast(2)}, {pm.DiskSync, figure.Target{}}} {
-		err := b.compare(ctx, c.durability, figure.AtLeast(0.95), 0, setup{"all fits", size * 3 / 2}, setup{"one tier", 0})
+		err := b.compare(ctx, c.durability, figure.AtLeast(0.95), 0, setup{"all fits", size * 6 / 5}, setup{"one tier", 0})
 		if err == nil {
 			err = b.compare(ctx, c.durability, c.larger, o.settle, setup{"an eighth fits", size / 8}, setup{"all slow", 2 << 20})
 		}

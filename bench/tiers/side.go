@@ -19,10 +19,10 @@ type record struct {
 	_     [120]byte
 }
 
-// page is small enough for a superblock, so that puddles are full.
-type page [64]record
+// page has a size that fills puddles.
+type page [160]record
 
-const pageBytes = 64 * 128
+const pageBytes = 160 * 128
 
 type table struct{ Pages []*page }
 
@@ -77,9 +77,9 @@ func (s *side) load(ctx context.Context, pages int) (err error) {
 		pm.Set(tx, &s.table.Pages, list)
 		return err
 	})
-	for at := 0; at < pages && err == nil; at += 128 {
+	for at := 0; at < pages && err == nil; at += 64 {
 		err = errors.Join(s.look(ctx), s.pool.Update(ctx, func(tx *pm.Tx) (err error) {
-			part := pm.EditSlice(tx, s.table.Pages[at:min(at+128, pages)])
+			part := pm.EditSlice(tx, s.table.Pages[at:min(at+64, pages)])
 			for i := 0; i < len(part) && err == nil; i++ {
 				part[i], err = heap.New[page](tx)
 			}

@@ -3,6 +3,7 @@ package tier
 import (
 	"context"
 	"errors"
+	"math"
 	"slices"
 	"sync"
 	"time"
@@ -99,9 +100,10 @@ type Pool struct {
 // Balancer decides what the fast tier holds. It is for one goroutine at a time.
 type Balancer struct {
 	Budget
-	reads  float64 // their share of recent transactions and views
-	known  bool    // whether there were any
-	length time.Duration
+	reads  float64       // their share of recent transactions and views
+	known  bool          // whether there were any
+	missed float64       // the share of recently touched chunks that were slow
+	length time.Duration // of the next probe
 	gap    time.Duration
 	due    time.Time
 }
@@ -225,6 +227,9 @@ func (b *Balancer) Round(pools []*Pool) (again time.Duration, excess int) {
 	chunks, size := b.survey(pools)
 	excess = min(len(chunks)+b.Size-size-int(b.Threshold()*float64(b.Size)), b.Size-size)
 	contended := len(chunks) > int(b.Threshold()*float64(size)) || slices.ContainsFunc(chunks, func(c Chunk) bool { return c.Slow })
+	if active && b.gap > maxGap {
+		b.gap, b.due = minGap, time.Time{}
+	}
 	if contended && !time.Now().Before(b.due) {
 		pools = b.probe(pools, active, MaxThreshold*float64(size)/float64(len(chunks)))
 		chunks, size = b.survey(pools)
@@ -236,7 +241,7 @@ func (b *Balancer) Round(pools []*Pool) (again time.Duration, excess int) {
 	}
 	switch {
 	case contended:
-		return max(time.Until(b.due), time.Millisecond), excess
+		return min(max(time.Until(b.due), time.Millisecond), maxGap), excess
 	case failed || len(pools) < all:
 		return maxGap, excess
 	}
@@ -271,26 +276,38 @@ func (b *Balancer) probe(pools []*Pool, active bool, fits float64) []*Pool {
 	}
 	limit := idleGap // and nothing cools, since nothing else is hotter
 	if active {
-		var touched, used float64
-		for _, p := range pools {
-			p.learn()
-			for chunk := range p.used {
-				if p.used[chunk] {
-					if used++; p.touched[chunk] {
-						touched++
-					}
-				}
-			}
-		}
-		if limit = maxGap; touched < min(fits, MaxThreshold)*used {
-			b.length = min(b.length+b.length/4, maxProbeTime)
-		} else {
-			b.length = max(b.length-b.length/5, minLength)
-		}
+		limit = maxGap
+		b.learn(pools, min(fits, MaxThreshold))
 	}
 	b.gap = min(max(b.gap+b.gap/6, minGap), limit)
 	b.due = time.Now().Add(b.gap)
 	return pools
+}
+
+// learn takes in a probe's answers. It has the next come soon if the load seems to have changed.
+func (b *Balancer) learn(pools []*Pool, fits float64) {
+	var used, touched, slow float64
+	for _, p := range pools {
+		p.learn()
+		for chunk := range p.used {
+			if p.used[chunk] {
+				used++
+			}
+			if p.used[chunk] && p.touched[chunk] {
+				if touched++; p.IsSlow(uintptr(chunk)) {
+					slow++
+				}
+			}
+		}
+	}
+	// The count is chance too, so a small error is only half corrected.
+	ratio := (fits*used + 1) / (touched + 1)
+	length := min(max(time.Duration(float64(b.length)*min(max(math.Sqrt(ratio), 0.25), 1.5)), minLength), maxProbeTime)
+	missed := slow / max(touched, 1)
+	if ratio < 0.5 && length < b.length || slow > 1 && missed > b.missed+0.3 {
+		b.gap = minGap
+	}
+	b.length, b.missed = length, b.missed+(missed-b.missed)*weight
 }
 
 // carryOut moves a group of each pool's chunks each way, and then its spares.
