@@ -63,6 +63,8 @@ func (r *rig) pool(opts ...pm.Option) *pm.Pool {
 
 func TestEveryMetricIsServedAndDocumented(t *testing.T) {
 	r := monitored(t, 0)
+	r.cfg.Tiers = Tiers{FastBytes: 64 << 20, Slow: t.TempDir()}
+	r.restart()
 	r.pool()
 	ctx, socket := r.bounded(), rpcool.WithSocket(r.cfg.Socket)
 	srv := must(rpcool.Listen(ctx, "shop", socket))

@@ -12,7 +12,6 @@ import (
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/orchestrator"
 	"example.com/rpcool/pm"
-	"example.com/rpcool/rpcool"
 )
 
 func startEtcd(t *testing.T) (flag string) {
@@ -88,13 +87,14 @@ func TestHostsWithPoolsOfTheirOwnJoinACluster(t *testing.T) {
 	a.startDaemon(etcd, "--host-name=first")
 	second := b.startDaemon(etcd)
 	requireValue(a, 1)
-	_, err := pm.Open(t.Context(), "p", pm.Create(), pm.WithSocket(b.socket))
-	require.ErrorIs(t, err, rpcool.ErrWindow)
-	require.ErrorContains(t, err, `"first"`)
-	require.Contains(t, parse[[]control.PoolStatus](t, b.succeeds("pool", "ls", "--json"))[0].Problem, `"first"`)
+	stayed, moved := parse[[]control.PoolStatus](t, a.succeeds("pool", "ls", "--json"))[0], parse[[]control.PoolStatus](t, b.succeeds("pool", "ls", "--json"))[0]
+	require.True(t, moved.Relocating && !stayed.Relocating && moved.Address != stayed.Address)
+	require.Contains(t, b.succeeds("pool", "ls"), "relocated when first opened")
+	requireValue(b, 2)
 	require.NoError(t, b.openPool("new", pm.Create()).Close())
 
 	require.NoError(t, second.stop(syscall.SIGTERM))
+	require.Regexp(t, `pool moved.*first`, second.log.String())
 	b.startDaemon()
 	requireValue(b, 2)
 }
