@@ -61,7 +61,13 @@ func (d *Daemon) activate(p *pool, forMember bool) (err error) {
 	if a.files, segment, err = d.recoverPool(p); err != nil {
 		return err
 	}
-	if err = d.relocate(p, a.files); err == nil {
+	if a.files.Tiers != nil && len(p.manifest.Stages) > 0 { // or a power failure could bring back chunks with the old pointers
+		err = a.files.Tiers.Settle()
+	}
+	if err == nil {
+		err = d.relocate(p, a.files)
+	}
+	if err == nil {
 		err = d.chooseFiles(p, a)
 	}
 	if err == nil {

@@ -48,6 +48,8 @@ type pool struct {
 
 	moves   control.TierStatus // its counts and its problem; changes under Daemon.mu
 	refused time.Time          // when it was last closed and could not be moved; only balance uses it
+
+	noRoom, noRoomInSlow bool // whether that problem is a full tier, and which; likewise under Daemon.mu
 }
 
 const (

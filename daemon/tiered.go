@@ -147,11 +147,17 @@ func commitHuge(f *os.File, off, size int64) {
 }
 
 // evict takes a range of the slow file out of the kernel's cache, as far as nobody maps it.
-func (t *tiered) evict(off, size int64) {
+// If a copy's pages could not be written, the kernel may drop them, and writers would commit what they read in their place.
+func (t *tiered) evict(off, size int64) error {
 	const wait = unix.SYNC_FILE_RANGE_WAIT_BEFORE | unix.SYNC_FILE_RANGE_WRITE | unix.SYNC_FILE_RANGE_WAIT_AFTER
-	if fd := int(t.slow.Fd()); !t.isCopy || unix.SyncFileRange(fd, off, size, wait) == nil {
-		_ = unix.Fadvise(fd, off, size, unix.FADV_DONTNEED) // it is only advice
+	fd := int(t.slow.Fd())
+	if t.isCopy {
+		if err := unix.SyncFileRange(fd, off, size, wait); errors.Is(err, unix.EIO) || errors.Is(err, unix.ENOSPC) {
+			return errs.Storage.Errorf("cannot write the slow tier's file %s: %w", t.slow.Name(), err)
+		}
 	}
+	_ = unix.Fadvise(fd, off, size, unix.FADV_DONTNEED) // it is only advice
+	return nil
 }
 
 // close waits until nothing moves.
@@ -167,19 +173,25 @@ func (t *tiered) close() {
 	}
 }
 
+// noteMove keeps the reason why data cannot move. A full tier stays that until some has gone there.
 func (d *Daemon) noteMove(p *pool, chunks int, toSlow bool, err error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	m, bytes := &p.moves, uint64(chunks)*puddle.ChunkBytes
+	if toSlow {
+		m.DemotedBytes += bytes
+	} else {
+		m.PromotedBytes += bytes
+	}
+	full := errors.Is(err, errs.Full)
 	switch {
-	case err != nil && m.Problem == "" && !errors.Is(err, errs.Busy):
-		d.log.Warn("cannot move a pool's data between tiers", "pool", p.name(), "error", err)
-		fallthrough
-	case err != nil:
-		m.Problem = err.Error()
-	case toSlow:
-		m.DemotedBytes, m.Problem = m.DemotedBytes+bytes, ""
+	case err == nil && (!p.noRoom || chunks > 0 && toSlow == p.noRoomInSlow):
+		m.Problem, p.noRoom = "", false
+	case err == nil, p.noRoom && errors.Is(err, errs.Busy):
 	default:
-		m.PromotedBytes, m.Problem = m.PromotedBytes+bytes, ""
+		if (m.Problem == "" || full != p.noRoom) && !errors.Is(err, errs.Busy) {
+			d.log.Warn("cannot move a pool's data between tiers", "pool", p.name(), "error", err)
+		}
+		m.Problem, p.noRoom, p.noRoomInSlow = err.Error(), full, toSlow
 	}
 }

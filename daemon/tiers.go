@@ -94,17 +94,18 @@ func (d *Daemon) countClosed(p *pool) {
 
 // balance runs until the daemon ends. While all fits, it runs only when a pool opens, closes or grows.
 func (d *Daemon) balance() {
-	const minPause = 2 * time.Millisecond
+	const minPause, fullPause = 2 * time.Millisecond, 5 * time.Second
 	for {
 		var open []*tier.Pool
 		var closed []*pool
+		waiting := false // for room in the slow tier
 		d.mu.Lock()
 		for _, p := range d.pools {
 			switch {
 			case p.active != nil && p.active.tiered != nil:
 				open = append(open, &p.active.tiered.Pool)
 			case p.active == nil && p.unusable == nil && p.problem == nil && !p.manifest.Pinned:
-				closed = append(closed, p)
+				closed, waiting = append(closed, p), waiting || p.noRoom
 			}
 		}
 		d.mu.Unlock()
@@ -114,6 +115,8 @@ func (d *Daemon) balance() {
 		d.mu.Unlock()
 		if excess > 0 && slices.ContainsFunc(closed, func(p *pool) bool { return d.demoteClosed(p, excess) }) {
 			again = minPause
+		} else if excess > 0 && waiting && again == 0 {
+			again = fullPause
 		}
 		var due <-chan time.Time
 		if again > 0 {

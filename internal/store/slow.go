@@ -89,7 +89,7 @@ func openSparse(path string, m *Manifest, create bool) (media.OS, error) {
 // JoinSlow follows Open. It takes in the slow tier, if the pool is stored in two.
 func (f *Files) JoinSlow(s Slow, m *Manifest) (err error) {
 	if f.places, err = os.OpenFile(f.Dir.file(placesFile), os.O_RDWR, 0); errors.Is(err, fs.ErrNotExist) {
-		return nil
+		return s.checkUnused(m)
 	} else if err != nil {
 		return storage(err)
 	}
@@ -106,6 +106,24 @@ func (f *Files) JoinSlow(s Slow, m *Manifest) (err error) {
 	return err
 }
 
+// checkUnused is for a pool with no places. Neither Split nor Gather leaves data in the slow tier then.
+func (s Slow) checkUnused(m *Manifest) error {
+	if s == "" {
+		return nil
+	}
+	f, err := os.Open(s.stored(m))
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return storage(err)
+	}
+	defer func() { _ = f.Close() }() // it was only asked
+	if _, err := f.Seek(0, unix.SEEK_DATA); errors.Is(err, unix.ENXIO) {
+		return nil
+	}
+	return errs.Damaged.Errorf("%s has data of the pool %q; restore its file %q, or remove that data if the pool is from before it had tiers", f.Name(), m.Name, placesFile)
+}
+
 // SlowFile returns that of Tiers.
 func (f *Files) SlowFile() *os.File { return f.slow }
 
@@ -119,7 +137,8 @@ func (f *Files) Split(s Slow, m *Manifest) error {
 	if err := errors.Join(slow.Sync(), slow.Close(), syncDir(string(s)), fast.Resize(int64(m.Size)), fast.Sync()); err != nil {
 		return err
 	}
-	if err := publish(f.Dir.file(placesFile), nil, int64(m.Size/puddle.ChunkBytes*8), true); err != nil {
+	table := tier.NewFile(fast, nil, uintptr(m.Size)).Table()
+	if err := publish(f.Dir.file(placesFile), table, int64(len(table)), true); err != nil {
 		return err
 	}
 	return f.JoinSlow(s, m)
@@ -128,6 +147,9 @@ func (f *Files) Split(s Slow, m *Manifest) error {
 // Gather undoes Split, for a recovered pool that nobody has open.
 func (f *Files) Gather(s Slow, m *Manifest) error {
 	t := f.Tiers
+	if err := f.Verify(m, func(*puddle.Image) error { return nil }); err != nil { // before a tier is thrown away
+		return err
+	}
 	if err := t.Settle(); err != nil {
 		return err
 	}
@@ -135,6 +157,12 @@ func (f *Files) Gather(s Slow, m *Manifest) error {
 	t.Release(chunks, false) // what a failed sync left there would pass for a copy
 	if err := t.Copy(chunks, false); err != nil {
 		t.Release(chunks, false)
+		return err
+	}
+	if err := t.Switch(chunks, false); err != nil {
+		return err
+	}
+	if err := errors.Join(t.Slow.Discard(0, int64(m.Size)), t.Slow.Sync()); err != nil {
 		return err
 	}
 	if err := errors.Join(storage(os.Remove(f.Dir.file(placesFile))), syncDir(string(f.Dir))); err != nil {

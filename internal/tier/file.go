@@ -33,12 +33,16 @@ const chunkBytes = puddle.ChunkBytes
 // File is the two files as one media.File. Both are as long as the pool. It is safe for many goroutines.
 type File struct {
 	Fast, Slow media.File
-	// Places stores a word for each chunk: 1 if it is slow. It is nil if the files
+	// Places stores a word for each chunk, which is never 0. It is nil if the files
 	// are only a working copy, and for a member.
 	Places media.File
 
 	mu   sync.RWMutex // held to read while a file is used, so that its chunk is not freed meanwhile
 	slow []atomic.Bool
+
+	// The kernel tells only one caller of a failed sync, and a move's may have covered a rollback's writes.
+	syncing sync.Mutex
+	broken  error
 }
 
 // NewFile returns one with every chunk in the fast tier.
@@ -63,15 +67,16 @@ func OpenFile(fast, slow, places media.File, poolBytes uintptr) (*File, error) {
 	}
 	for chunk := range f.Chunks() {
 		w := media.Word(binary.LittleEndian.Uint64(table[8*chunk:]))
-		if w != 0 && (w != slowWord || chunk < puddle.FirstChunk(poolBytes)) {
+		if w != fastWord && (w != slowWord || chunk < puddle.FirstChunk(poolBytes)) {
 			return nil, errs.Damaged.Errorf("%s, byte %d: the place of a chunk fails its check", places.Name(), 8*chunk)
 		}
-		f.slow[chunk].Store(w != 0)
+		f.slow[chunk].Store(w == slowWord)
 	}
 	return f, nil
 }
 
-var slowWord = media.Seal(1)
+// Neither is 0, or a zeroed file would disown the slow tier.
+var slowWord, fastWord = media.Seal(1), media.Seal(2)
 
 // Chunks returns how many the pool has.
 func (f *File) Chunks() uintptr { return uintptr(len(f.slow)) }
@@ -165,9 +170,19 @@ func (f *File) Write(b []byte, from int64) error {
 	return f.each(from, int64(len(b)), func(file media.File, off, size int64) error { return file.Write(b[off-from:][:size], off) })
 }
 
-func (f *File) Sync() error                   { return errors.Join(f.Fast.Sync(), f.Slow.Sync()) }
+func (f *File) Sync() error                   { return errors.Join(f.sync(f.Fast), f.sync(f.Slow)) }
 func (f *File) Reserve(off, size int64) error { return f.each(off, size, media.File.Reserve) }
 func (f *File) Discard(off, size int64) error { return f.each(off, size, media.File.Discard) }
+
+// sync fails for good once it has failed.
+func (f *File) sync(file media.File) error {
+	f.syncing.Lock()
+	defer f.syncing.Unlock()
+	if f.broken == nil {
+		f.broken = file.Sync()
+	}
+	return f.broken
+}
 
 // ReserveSlow is Reserve for the part of a range that is in the slow tier.
 func (f *File) ReserveSlow(off, size int64) error {
@@ -238,7 +253,7 @@ func (f *File) copy(chunks []uintptr, toSlow, again bool) error {
 	if !unsynced || f.Places == nil {
 		return nil
 	}
-	return to.Sync()
+	return f.sync(to)
 }
 
 // Switch places chunks in a tier, durably. After an error, either place may be the stored one.
@@ -256,16 +271,23 @@ func (f *File) Settle() error {
 	if f.Places == nil {
 		return nil
 	}
-	table := make([]byte, 8*f.Chunks())
-	for chunk := range f.Chunks() {
-		if f.IsSlow(chunk) {
-			binary.LittleEndian.PutUint64(table[8*chunk:], uint64(slowWord))
-		}
-	}
-	if err := f.Places.Write(table, 0); err != nil {
+	if err := f.Places.Write(f.Table(), 0); err != nil {
 		return err
 	}
 	return f.Places.Sync()
+}
+
+// Table returns the places as they are stored.
+func (f *File) Table() []byte {
+	table := make([]byte, 0, 8*f.Chunks())
+	for chunk := range f.Chunks() {
+		w := fastWord
+		if f.IsSlow(chunk) {
+			w = slowWord
+		}
+		table = binary.LittleEndian.AppendUint64(table, uint64(w))
+	}
+	return table
 }
 
 // adjacent yields the offset and size of each group of adjacent chunks, which are in order.

@@ -2,6 +2,7 @@ package tier
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -18,7 +19,8 @@ type Mover struct {
 	// Arriving, if it is not nil, is told of a range of the fast file that is about to be filled.
 	Arriving func(off, size int64)
 	// Evict, likewise, is told of one of the slow file that is unlikely to be read.
-	Evict func(off, size int64)
+	// An error says that the disk may not have it.
+	Evict func(off, size int64) error
 }
 
 // MoverHost is the host of a mover's seat, by which a later daemon knows it.
@@ -105,11 +107,13 @@ func (m *Mover) Move(ctx context.Context, chunks []uintptr, toSlow bool) error {
 		return err
 	}
 	if err := m.prepare(ctx, chunks, toSlow); err != nil {
-		m.Release(chunks, toSlow)
+		if m.Release(chunks, toSlow); errors.Is(err, errs.Storage) {
+			m.fail()
+		}
 		return err
 	}
 	if err := m.Switch(chunks, toSlow); err != nil {
-		m.Gate.Failed.CompareAndSwap(0, gate.StorageFailed)
+		m.fail()
 		m.Gate.LeaveView()
 		return err
 	}
@@ -119,10 +123,19 @@ func (m *Mover) Move(ctx context.Context, chunks []uintptr, toSlow bool) error {
 	m.Release(chunks, !toSlow)
 	if toSlow && m.Evict != nil {
 		for off, size := range adjacent(chunks) {
-			m.Evict(off, size)
+			if err := m.Evict(off, size); err != nil {
+				m.fail()
+				return err
+			}
 		}
 	}
 	return nil
+}
+
+// fail has the pool take no more writes.
+func (m *Mover) fail() {
+	m.Gate.Failed.CompareAndSwap(0, gate.StorageFailed)
+	m.Gate.Wake()
 }
 
 // prepare returns nil in a view, with both tiers holding the chunks.
@@ -173,12 +186,14 @@ func (m *Mover) finish(ctx context.Context) error {
 // Resume finishes what an earlier daemon's mover, whose seat this has, may have begun.
 // The places of a working copy must have been taken from the board.
 func (m *Mover) Resume(ctx context.Context) error {
-	if !m.Gate.InView() { // then all had followed
-		m.Sweep()
+	if !m.Gate.InView() { // then all had followed, unless storing the places failed
+		if m.Gate.Failed.Load() == 0 {
+			m.Sweep()
+		}
 		return nil
 	}
 	if err := m.Settle(); err != nil {
-		m.Gate.Failed.CompareAndSwap(0, gate.StorageFailed)
+		m.fail()
 		m.Gate.LeaveView()
 		return err
 	}

@@ -165,7 +165,7 @@ func (l *lane) restore() {
 			l.flushRange(e.off, e.size)
 		}
 	}
-	if l.Cache != nil && len(l.edits) > 0 && l.settleSlow() != nil {
+	if l.slowDirty && l.settleSlow() != nil {
 		l.inDoubt = true // its log stays
 		return
 	}

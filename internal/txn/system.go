@@ -137,10 +137,13 @@ func (p *Pool) full(size uintptr) error {
 // reserve backs a range with blocks and memory, so that no store to it can fault.
 func (p *Pool) reserve(off, size uintptr) error {
 	err := p.Data.Reserve(int64(off), int64(size))
-	if err == nil && p.Mode.Flushes() {
+	switch {
+	case err != nil:
+	case p.Mode.Flushes() && p.Tiers != nil: // the slow file is synced by each commit that touches it
+		err = p.sync(p.Tiers.Fast)
+	case p.Mode.Flushes():
 		err = p.sync(p.Data)
-	}
-	if err == nil && p.Tiers != nil && p.Mode == media.DiskSync {
+	case p.Mode == media.DiskSync && p.Tiers != nil:
 		err = p.Tiers.ReserveSlow(int64(off), int64(size))
 	}
 	if err == nil {
