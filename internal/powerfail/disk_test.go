@@ -63,7 +63,7 @@ func (k *disk) data(pool int) *device { return k.find(dataFile, pool)[0].(*devic
 func (k *disk) files(pool int) *repair.Pool {
 	return &repair.Pool{
 		Size: poolBytes, Salt: k.pools[pool].header.Salt(),
-		Data: k.data(pool), Redo: [2]media.File(k.find(redoFile, pool)), Checkpoint: k.find(checkpointFile, pool)[0],
+		Data: k.contents(pool), Redo: [2]media.File(k.find(redoFile, pool)), Checkpoint: k.find(checkpointFile, pool)[0],
 		Decision: func(id [16]byte) (uint64, error) {
 			found := k.find(decisionFile, int(id[0]))
 			if found == nil {

@@ -9,6 +9,7 @@
 //	world   a disk, with the daemon and the members that use it
 //	model   the acknowledged commits, and those in progress
 //	story   a workload
+//	tiers   a first pool that is stored in two files, with a mover
 //	filer   a program with a failure-atomic file, which is crashed in the same way
 //
 // A kill keeps all that was written. A power failure leaves each word that is not

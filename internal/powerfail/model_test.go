@@ -133,7 +133,7 @@ func (m model) inspect(k *disk) (state, error) {
 		if at.memory == nil {
 			at.memory, at.pages = anonymous(poolBytes), make([]*page, poolBytes/pageBytes)
 		}
-		for index, p := range data.pages {
+		for index, p := range k.pages(i) {
 			if at.pages[index] != p {
 				at.pages[index] = p
 				copy(at.memory[index*pageBytes:], p[:])

@@ -13,10 +13,11 @@ import (
 
 // story is a workload, with the modes of its pools.
 type story struct {
-	name  string
-	modes []media.Mode
-	tell  func(*world)
-	heavy bool // each of its images has megabytes of log
+	name   string
+	modes  []media.Mode
+	tell   func(*world)
+	heavy  bool // each of its images has megabytes of log
+	tiered bool
 }
 
 func (s story) String() string {
@@ -27,23 +28,29 @@ func (s story) String() string {
 	return strings.Join(modes, "+") + "/" + s.name
 }
 
-func (s story) begin() *world { return must(boot(newDisk(s.modes...), model{acknowledged: state{}})) }
+func (s story) begin() *world {
+	k := newDisk(s.modes...)
+	if s.tiered {
+		k.split()
+	}
+	return must(boot(k, model{acknowledged: state{}}))
+}
 
 var stories = func() (all []story) {
 	const disk, flush, process = media.DiskSync, media.ForcedCacheFlush, media.ProcessCrash
 	for _, mode := range []media.Mode{disk, flush, process} {
 		one := []media.Mode{mode}
 		all = append(all,
-			story{"small", one, small, false},
-			story{"large", one, large, false},
-			story{"puddles", one, puddles, true},
-			story{"long-log", one, longLog, true},
-			story{"parallel", one, parallel, false})
+			story{"small", one, small, false, false},
+			story{"large", one, large, false, false},
+			story{"puddles", one, puddles, true, false},
+			story{"long-log", one, longLog, true, false},
+			story{"parallel", one, parallel, false, false})
 	}
 	for _, modes := range [][]media.Mode{{disk, disk}, {flush, flush}, {disk, flush}, {flush, disk}, {process, disk}} {
-		all = append(all, story{"across", modes, across, false})
+		all = append(all, story{"across", modes, across, false, false})
 	}
-	return append(all, story{"segments", []media.Mode{disk}, segments, true})
+	return append(all, story{"segments", []media.Mode{disk}, segments, true, false})
 }()
 
 // expect stops a story that does not reach the case that it is for.

@@ -60,6 +60,7 @@ type active struct {
 	image   media.File
 	mapping *window.Mapping
 	roster  *gate.Roster
+	tiers   *tiers // or nil
 }
 
 // boot recovers a disk and opens its pools.
@@ -81,6 +82,11 @@ func boot(k *disk, m model) (*world, error) {
 
 func activate(k *disk, index int, segment uint64) *active {
 	a := &active{manifest: k.pools[index], index: index, files: k.files(index), memory: must(window.NewFile("pool", poolBytes))}
+	if k.tiered(index) {
+		a.startBoard()
+		a.split(k)
+		return a
+	}
 	a.mapping, a.image = must(window.Map(a.memory, a.Range)), media.OS{File: a.memory}
 	data, live := k.data(index), mem.Bytes(a.Base, a.Size)
 	for i, p := range data.pages {
@@ -99,15 +105,18 @@ func activate(k *disk, index int, segment uint64) *active {
 	}
 	data.fill(end, poolBytes-end, garbage)
 
-	boardBytes, lobbyBytes := gate.FileBytes(poolBytes)
-	board, lobby := must(window.NewFile("board", boardBytes)), must(window.NewFile("lobby", lobbyBytes))
-	a.roster = gate.NewRoster(must(gate.Map(board, lobby, poolBytes, false)))
-	_, _ = board.Close(), lobby.Close() // mappings outlive their descriptors
-	if a.mode == media.DiskSync {
+	if a.startBoard(); a.mode == media.DiskSync {
 		a.roster.StartLog(segment)
 		_, _ = a.trimRedo(0), a.trimRedo(1) // nothing fails yet
 	}
 	return a
+}
+
+func (a *active) startBoard() {
+	boardBytes, lobbyBytes := gate.FileBytes(poolBytes)
+	board, lobby := must(window.NewFile("board", boardBytes)), must(window.NewFile("lobby", lobbyBytes))
+	a.roster = gate.NewRoster(must(gate.Map(board, lobby, poolBytes, false)))
+	_, _ = board.Close(), lobby.Close() // mappings outlive their descriptors
 }
 
 func (a *active) view() *puddle.Image { return &puddle.Image{Range: a.Range, Mem: a.Base} }
@@ -130,7 +139,7 @@ func (w *world) close() {
 		}
 	}
 	for _, a := range w.pools {
-		err = errors.Join(err, a.mapping.Close(), a.memory.Close(), a.roster.Close())
+		err = errors.Join(err, a.mapping.Close(), a.memory.Close(), a.roster.Close(), a.tiers.close())
 	}
 	for _, b := range w.undo {
 		err = errors.Join(err, unix.Munmap(b))
@@ -143,7 +152,7 @@ func (w *world) close() {
 }
 
 func (w *world) observe(op string, d *device) (skip bool, err error) {
-	if w.unwatched {
+	if w.pools[0].follow(); w.unwatched {
 		return false, nil
 	}
 	if w.yield != nil && !w.inDaemon {
@@ -245,6 +254,9 @@ func (w *world) join(pool int) *member {
 	}
 	if a.mode.Flushes() {
 		cfg.Cache = &cache{w, map[uintptr][]writeBack{}}
+	}
+	if a.tiers != nil {
+		a.equip(w.disk, &cfg)
 	}
 	m.Pool = must(txn.Open(context.Background(), cfg))
 	w.members = append(w.members, m)
