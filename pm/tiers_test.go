@@ -74,6 +74,7 @@ type vault [(puddle.Pages - puddle.FirstPage) * 512]int64
 type vaults struct {
 	All     [vaultCount]*vault
 	Commits [2]int64 // of each writer
+	Hot     int64    // the first of the two that they use
 }
 
 func (v *vaults) add(tx *pm.Tx, i int) error {
@@ -104,14 +105,12 @@ func (v *vaults) verify() error {
 	return nil
 }
 
-// hotVault returns the first of two neighbours that are in the slow tier, once last and its neighbour no longer are.
-func hotVault(pool *pm.Pool, v *vaults, last int) int {
-	m := member.Of(pool)
-	slow := func(i int) bool { return m.Tiers.AnySlow(mem.Addr(v.All[i%vaultCount])-m.Base, 1) }
-	for tries := 0; tries < vaultCount && !slow(last) && !slow(last+1); tries++ {
-		last = (last + 2) % vaultCount
+// shift moves the hot pair on as soon as part of it is in the fast tier, so the daemon never catches up.
+func (v *vaults) shift(tx *pm.Tx, m *member.Member) {
+	slow := func(i int64) bool { return m.Tiers.AnySlow(mem.Addr(v.All[i])-m.Base, 1) }
+	for !slow(v.Hot) || !slow(v.Hot+1) {
+		pm.Set(tx, &v.Hot, (v.Hot+2)%vaultCount)
 	}
-	return last
 }
 
 // runVaultWriter takes its number, and a file in which it acknowledges its commits.
@@ -126,15 +125,15 @@ func runVaultWriter(ctx context.Context, args []string) error {
 		return err
 	}
 	tellParent(nil)
-	for count, hot := &v.Commits[numberArg(args[0])], 0; ctx.Err() == nil; time.Sleep(100 * time.Microsecond) {
-		hot = hotVault(pool, v, hot)
+	for count := &v.Commits[numberArg(args[0])]; ctx.Err() == nil; time.Sleep(100 * time.Microsecond) {
 		amount := 1 + rand.Int64N(16)
 		err := pool.Update(ctx, func(tx *pm.Tx) error {
-			v.All[hot].credit(tx, -amount)
+			v.shift(tx, member.Of(pool))
+			v.All[v.Hot].credit(tx, -amount)
 			if pm.Set(tx, count, *count+1); amount == 1 {
 				return errGiveUp
 			}
-			v.All[hot+1].credit(tx, amount)
+			v.All[v.Hot+1].credit(tx, amount)
 			return nil
 		})
 		if err == nil {
