@@ -6,10 +6,12 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/pm"
 )
 
 func TestDebugModeSeesNoMove(t *testing.T) {
+	short.Skip(t, "shared memory")
 	eachMode(t, func(t *testing.T, d pm.Option) {
 		h := newHost(t, 3)
 		s := h.open("p", pm.Create(), pm.Debug(), d)
