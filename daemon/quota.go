@@ -24,7 +24,7 @@ const (
 	freeFrameBytes = 4 << 10
 
 	linkDescriptors   = 2 // heap and ledger
-	activeDescriptors = 8 // of an open pool
+	activeDescriptors = 9 // of an open pool, with a slow tier
 	guardDescriptors  = 3
 )
 

@@ -102,7 +102,7 @@ func (d *Daemon) balance() {
 		d.mu.Lock()
 		for _, p := range d.pools {
 			switch {
-			case p.active != nil && p.active.tiered != nil:
+			case p.active != nil && p.active.tiered != nil && p.active.roster.Failed.Load() == 0:
 				open = append(open, &p.active.tiered.Pool)
 			case p.active == nil && p.unusable == nil && p.problem == nil && !p.manifest.Pinned:
 				closed, waiting = append(closed, p), waiting || p.noRoom

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/gate"
 )
 
@@ -95,6 +96,7 @@ type Pool struct {
 	asked          uintptr // the first chunk of the pool's latest
 	answers        []bool
 	commits, views uint64
+	resting        time.Time // until then it is left alone, after a failure, so that it does not hold up the others
 }
 
 // Balancer decides what the fast tier holds. It is for one goroutine at a time.
@@ -114,6 +116,7 @@ const (
 	minGap, maxGap         = 5 * time.Millisecond, time.Second
 	idleGap                = 5 * time.Second
 
+	rest = 500 * time.Millisecond
 	// stuckAfter is how long one pool may hold up the others.
 	stuckAfter = 2 * time.Second
 )
@@ -183,6 +186,10 @@ func (p *Pool) look() (commits, views uint64) {
 // probe asks about the next chunks in turn.
 func (p *Pool) probe(length time.Duration) {
 	first := (p.asked + uintptr(len(p.answers))) % p.Chunks()
+	if time.Now().Before(p.resting) {
+		p.asked, p.answers = first, nil
+		return
+	}
 	for tries := 0; tries < len(p.used) && !p.used[first]; tries++ {
 		first = (first + 1) % p.Chunks()
 	}
@@ -323,11 +330,13 @@ func (b *Balancer) carryOut(pools []*Pool, chunks []Chunk, size int) (moved, fai
 	step := func(choose func(i int, p *Pool) (chunks []uintptr, toSlow bool)) {
 		for i, p := range pools { // one at a time, so that the disk gets long writes
 			with([]*Pool{p}, func(p *Pool) {
-				chunks, toSlow := choose(i, p)
-				n, err := b.move(p, chunks, toSlow)
+				var n int
+				if chunks, toSlow := choose(i, p); !time.Now().Before(p.resting) {
+					n, _ = b.move(p, chunks, toSlow) // Moved was told
+				}
 				mu.Lock()
 				defer mu.Unlock()
-				moved, failed = moved || n > 0, failed || err != nil
+				moved, failed = moved || n > 0, failed || time.Now().Before(p.resting)
 			})
 		}
 	}
@@ -374,7 +383,13 @@ func (b *Balancer) move(p *Pool, chunks []uintptr, toSlow bool) (n int, err erro
 		return 0, nil
 	}
 	slices.Sort(chunks)
-	err = p.Move(p.Ctx, chunks, toSlow)
+	if err = p.Move(p.Ctx, chunks, toSlow); errors.Is(err, errs.Full) && len(chunks) > 1 { // there may be room for one
+		chunks = chunks[:1]
+		err = p.Move(p.Ctx, chunks, toSlow)
+	}
+	if err != nil {
+		p.resting = time.Now().Add(rest)
+	}
 	b.Set(p.Key, p.FastChunks())
 	for _, chunk := range chunks {
 		if err == nil && p.used[chunk] {
