@@ -159,6 +159,9 @@ func (c *Conn) remoteError(sig *signature, r *queue.Reply) error {
 	case errs.TypeMismatch:
 		var theirs schemas
 		_ = json.Unmarshal([]byte(e.Message), &theirs) // without them the message is less exact
+		if sig.heard != nil {
+			*sig.heard = theirs
+		}
 		e.Message = e.kind.Errorf("method %q: %s; build both programs with the same types", sig.name, sig.diff(theirs)).Error()
 	}
 	return e

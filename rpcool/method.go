@@ -27,15 +27,21 @@ type Method[In, Out any] struct{ sig signature }
 func NewMethod[In, Out any](name string) *Method[In, Out] {
 	in, inErr := layout.For[In]()
 	out, outErr := layout.For[Out]()
-	if err := errors.Join(checkMethodName(name), inErr, outErr); err != nil {
-		return &Method[In, Out]{signature{name: name, err: fmt.Errorf("rpcool: method %.64q: %w", name, err)}}
+	sig := newSignature(name, in, out, errors.Join(inErr, outErr))
+	sig.bare = isBare[In]()
+	return &Method[In, Out]{sig}
+}
+
+func newSignature(name string, in, out *layout.Type, typesErr error) signature {
+	if err := errors.Join(checkMethodName(name), typesErr); err != nil {
+		return signature{name: name, err: fmt.Errorf("rpcool: method %.64q: %w", name, err)}
 	}
 	sum := sha256.Sum256([]byte(name))
-	return &Method[In, Out]{signature{
-		name: name, in: in, out: out, bare: isBare[In](),
+	return signature{
+		name: name, in: in, out: out,
 		nameHash:  binary.LittleEndian.Uint64(sum[:]),
 		typesHash: in.Fingerprint() ^ bits.RotateLeft64(out.Fingerprint(), 1),
-	}}
+	}
 }
 
 // Handle has srv answer the method with fn, at one isolation level: Isolated
@@ -106,12 +112,13 @@ type signature struct {
 	name                string
 	nameHash, typesHash uint64
 	in, out             *layout.Type
-	err                 error // why the method cannot be used
-	bare                bool  // its argument is a bare.Message
-	lends               bool  // it carries a stream's bare.Messages
-	streams             bool  // it opens a stream
-	assists             bool  // it is a stream's send or pull, which programs and operators do not see
-	poolless            bool  // it can last long, and reaches no pool, so it keeps nothing there from reuse
+	err                 error    // why the method cannot be used
+	heard               *schemas // if not nil, it gets the server's types from a mismatch
+	bare                bool     // its argument is a bare.Message
+	lends               bool     // it carries a stream's bare.Messages
+	streams             bool     // it opens a stream
+	assists             bool     // it is a stream's send or pull, which programs and operators do not see
+	poolless            bool     // it can last long, and reaches no pool, so it keeps nothing there from reuse
 }
 
 // assist gives the method a hash that no name is likely to have.

@@ -27,7 +27,7 @@ const sharedField, weakField = ".sharedV1", ".weakV1"
 // IsCounted reports whether ref starts a Reference.
 func IsCounted(ref *layout.Ref) bool {
 	return (strings.HasSuffix(ref.Field, sharedField) || strings.HasSuffix(ref.Field, weakField)) &&
-		ref.Elem.Go.PkgPath() == "example.com/rpcool/pm"
+		(ref.Elem.Go.PkgPath() == "example.com/rpcool/pm" || ref.Elem.Declared() && strings.HasPrefix(ref.Elem.Name(), "cell["))
 }
 
 // AppendCounted adds the Reference that ref starts in the value at an address, unless it is empty.

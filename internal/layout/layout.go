@@ -49,6 +49,7 @@ type Type struct {
 	// Words is Runs as offsets of 8-byte words, if it is a few of them and has no bool.
 	Words []uintptr
 
+	declared    string // its name, if Declare made it
 	sliceType   reflect.Type
 	schema      func() Schema
 	fingerprint func() uint64
@@ -94,6 +95,7 @@ func For[T any]() (*Type, error) {
 var known = struct {
 	mu    sync.Mutex
 	types map[reflect.Type]*Type
+	ids   int // given out
 }{types: map[reflect.Type]*Type{}}
 
 // Of is For for a reflected type.
@@ -115,10 +117,11 @@ func build(rt reflect.Type) *Type {
 	if t := known.types[rt]; t != nil {
 		return t
 	}
-	t := &Type{Go: rt, ID: len(known.types), Size: rt.Size(), Align: uintptr(rt.Align()), Count: 1}
+	t := &Type{Go: rt, ID: known.ids, Size: rt.Size(), Align: uintptr(rt.Align()), Count: 1}
 	t.schema = sync.OnceValue(func() Schema { return describe(rt) })
 	t.fingerprint = sync.OnceValue(func() uint64 { return t.schema().Fingerprint() })
 	known.types[rt] = t
+	known.ids++
 
 	unit := rt
 	for ; unit.Kind() == reflect.Array; unit = unit.Elem() {
@@ -200,6 +203,9 @@ func isScalar(k reflect.Kind) bool { return k >= reflect.Bool && k <= reflect.Co
 func (t *Type) Name() string {
 	if t == Text {
 		return "string data"
+	}
+	if t.Declared() {
+		return t.declared
 	}
 	return typeName(t.Go)
 }
