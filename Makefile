@@ -1,13 +1,18 @@
 GO ?= go
 GOLANGCI_LINT ?= golangci-lint
 
-# Only the race detector and verbs need cgo. Without it, all else shares one build with the images.
+# Only the race detector, verbs and librpcool need cgo. Without it, all else shares one build with the images.
 export CGO_ENABLED = 0
 
-.PHONY: build dist image demo test test-system soak lint bench clean
+.PHONY: build lib dist image demo test test-system soak lint bench clean
 
 build:
 	$(GO) build -o bin/ ./cmd/... ./examples/...
+
+# librpcool for C and C++, with its headers and its pkg-config file, under $(PREFIX). It needs a C compiler.
+PREFIX ?= bin/librpcool
+lib:
+	GO='$(GO)' librpcool/build.sh '$(PREFIX)'
 
 # A static archive and a Debian package, in dist/. DIST=dir and VERSION=1.2.3 change where and what.
 dist:
@@ -43,7 +48,7 @@ JOBS ?= $(shell expr $$(nproc) + 1)
 
 # These take minutes under the race detector, which sees no shared memory, and they mostly
 # drive code that other packages' tests put under it.
-UNRACED = /cmd/|/examples/socialnet|/internal/powerfail
+UNRACED = /cmd/|/examples/socialnet|/internal/powerfail|/internal/cxxtest|/internal/gen
 
 # The last but one checks that the address window is free in a position-independent executable.
 test:
@@ -78,6 +83,7 @@ bench:
 	cd bench && $(GO) run ./socialnet
 	cd bench && $(GO) run ./kvcache
 	cd bench && $(GO) run ./cooldb
+	cd bench && $(GO) run ./cxx
 
 clean:
 	rm -rf bin dist bench/*.json
