@@ -1,0 +1,3 @@
+package other
+
+type Node struct{ Weight float32 }
