@@ -113,7 +113,7 @@ func TestBashCompletes(t *testing.T) {
 
 // A new command fails this until it has --json, or is named as one that lists nothing.
 func TestEveryListingHasJSON(t *testing.T) {
-	listsNothing := []string{"completion", "daemon", "host evict", "host rm", "instrument", "pool chmod", "pool clone", "pool export", "pool import", "pool pin", "pool unpin", "pool rm", "vet"}
+	listsNothing := []string{"completion", "daemon", "gen", "host evict", "host rm", "instrument", "pool chmod", "pool clone", "pool export", "pool import", "pool pin", "pool unpin", "pool rm", "vet"}
 	u := newUser(t)
 	u.startDaemon()
 	require.NoError(t, u.openPool("NAME", pm.Create()).Close())

@@ -16,6 +16,7 @@
 //	rpcool doctor [--json] [--data DIR]
 //	rpcool vet [--json] [--tags TAGS] [--tests=false] [PACKAGES]
 //	rpcool instrument build | install | run | test | overlay DIR [GO FLAGS] [PACKAGES]
+//	rpcool gen [--out DIR] [--name NAME] [--root NAME=TYPE] [--type TYPE] [--check] [PACKAGES]
 //	rpcool completion bash | zsh | fish
 //	rpcool --version
 //
@@ -77,7 +78,7 @@ func newRootCommand() *cobra.Command {
 		return nil
 	}
 	root.AddCommand(newDaemonCommand(socket), newStatusCommand(socket), newPoolCommand(socket), newHostCommand(socket))
-	root.AddCommand(newTopCommand(socket), newDoctorCommand(socket), newVetCommand(), newInstrumentCommand())
+	root.AddCommand(newTopCommand(socket), newDoctorCommand(socket), newVetCommand(), newGenCommand(), newInstrumentCommand())
 	addCompletion(root)
 	return root
 }
