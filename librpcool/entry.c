@@ -90,6 +90,14 @@ int rpcool_free(rpcool_handle tx, const rpcool_type *type, const void *p, rpcool
 	return ENTER(true, goFree(tx, A(type), A(p), A(err)));
 }
 
+int rpcool_map_put(rpcool_handle tx, const rpcool_type *type, const void *map, const void *key, const void *value, rpcool_error *err) {
+	return ENTER(map && key && value, goChangeMap(tx, A(type), A(map), A(key), A(value), 0, A(err)));
+}
+
+int rpcool_map_delete(rpcool_handle tx, const rpcool_type *type, const void *map, const void *key, bool *found, rpcool_error *err) {
+	return ENTER(map && key, goChangeMap(tx, A(type), A(map), A(key), 0, A(found), A(err)));
+}
+
 int rpcool_dial(const rpcool_api *api, const char *socket_path, const char *name, uint32_t flags, int64_t timeout,
                 rpcool_handle *conn, rpcool_error *err) {
 	move_handlers_to_signal_stacks();

@@ -191,11 +191,11 @@ func inTransaction(id, report uintptr, fn func(*txn.Handle) error) C.int {
 //export goLog
 func goLog(id, addr, size, out, report uintptr) C.int {
 	return inTransaction(id, report, func(h *txn.Handle) error {
-		err := txn.TryLog(h, addr, size)
-		if err == nil {
+		return txn.Try(h, func() error {
+			txn.Log(h, addr, size)
 			give(out, addr)
-		}
-		return err
+			return nil
+		})
 	})
 }
 

@@ -2,6 +2,7 @@ package cxxtest
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math"
 	"os"
@@ -149,6 +150,42 @@ func TestGoReadsWhatCXXWrote(t *testing.T) {
 	require.NoError(t, err)
 	_, err = pm.Root[[]zoo.List](w.pool, "lists")
 	require.NoError(t, err)
+}
+
+func TestCXXChangesMaps(t *testing.T) {
+	w := newWorld(t)
+	z, before := w.root, w.objects(t)
+	require.NoError(t, w.pool.Update(t.Context(), func(tx *pm.Tx) error {
+		for i := 0; i < 600; i += 3 {
+			require.NoError(t, errors.Join(z.ByName.Put(tx, fmt.Sprint(i), -1), z.Sorted.Put(tx, fmt.Sprint(i), -1)))
+		}
+		return nil
+	}))
+	succeeds(t, "scenes", "maps") // it leaves the even numbers
+	require.NoError(t, w.pool.Check(t.Context()))
+	require.NoError(t, w.pool.Update(t.Context(), func(tx *pm.Tx) error {
+		deleted := func(found bool, err error) {
+			require.NoError(t, err)
+			require.True(t, found)
+		}
+		for i := 0; i < 600; i += 2 {
+			name := fmt.Sprint(i)
+			byName, _ := z.ByName.Get(name)
+			sorted, _ := z.Sorted.Get(name)
+			flags, _ := z.Flags.Get(uint64(i))
+			ranked, _ := z.Ranked.Get(i - 300)
+			require.Equal(t, []any{int64(i), int64(i), [9]bool{8: true}, zoo.Node{Value: int64(i), Name: name}}, []any{byName, sorted, flags, ranked})
+			require.NoError(t, heap.FreeAll(tx, &ranked))
+			deleted(z.ByName.Delete(tx, name))
+			deleted(z.Sorted.Delete(tx, name))
+			deleted(z.Set.Delete(tx, i))
+			deleted(z.Flags.Delete(tx, uint64(i)))
+			deleted(z.Ranked.Delete(tx, i-300))
+			deleted(z.Floats.Delete(tx, float64(i)-0.5))
+		}
+		return nil
+	}))
+	require.Equal(t, before, w.objects(t))
 }
 
 func TestFreeingLeavesNothing(t *testing.T) {

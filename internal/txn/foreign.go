@@ -3,14 +3,18 @@ package txn
 // ErrOutside is in a commit's error if a pointer leads to the program's own memory.
 var ErrOutside = errGoMemory
 
-// TryLog is Log for a caller whose frames a panic must not cross. An error dooms the transaction.
-func TryLog(h *Handle, addr, size uintptr) (err error) {
+// Try runs fn, which may log, for a caller whose frames a panic must not cross.
+// Any failure dooms the transaction.
+func Try(h *Handle, fn func() error) (err error) {
 	s := h.lane.scope
+	err = errPanicked
 	defer func() {
-		if s != nil && s.aborting {
+		if s.aborting {
 			s.aborting, err = false, recover().(abortion).error
 		}
+		if err != nil {
+			_ = s.doom(err)
+		}
 	}()
-	h.lane.Log(addr, size)
-	return nil
+	return fn()
 }

@@ -160,6 +160,13 @@ int rpcool_clone(rpcool_handle allocator, const rpcool_type *type, const void *p
 /* Frees the object that starts at p. With a type, it frees all that p reaches too. */
 int rpcool_free(rpcool_handle tx, const rpcool_type *type, const void *p, rpcool_error *err);
 
+/* Change a heap.Map or a heap.OrderedMap of that type, if its keys are strings or 64-bit numbers
+ * and its values no larger than this. What key and value reach is cloned; what an old value
+ * reached is the caller's to free. A change that fails, fails the transaction. found may be NULL. */
+#define RPCOOL_MAX_VALUE_BYTES 64
+int rpcool_map_put(rpcool_handle tx, const rpcool_type *type, const void *map, const void *key, const void *value, rpcool_error *err);
+int rpcool_map_delete(rpcool_handle tx, const rpcool_type *type, const void *map, const void *key, bool *found, rpcool_error *err);
+
 /* Connects to a channel, unless it has one of api's methods, or its pool one of
  * api's roots, with other types. api may be NULL. */
 int rpcool_dial(const rpcool_api *api, const char *socket_path, const char *name, uint32_t flags, int64_t timeout,

@@ -109,9 +109,12 @@ private:
 // heap.Vector.
 template <class T> class Vector : public Slice<T> {};
 
-// heap.Map, to read. An entry has a key and a value.
+// heap.Map. An entry has a key and a value.
 template <class K, class Entry, const rpcool_key *Key> class Map {
 public:
+	using key_type = K;
+	using value_type = Entry;
+
 	class iterator {
 	public:
 		using iterator_category = std::input_iterator_tag;
@@ -151,9 +154,12 @@ private:
 	uint64_t seed_ = 0;
 };
 
-// heap.OrderedMap, to read. An item has a key and a value.
+// heap.OrderedMap. An item has a key and a value.
 template <class K, class Item, class Node> class OrderedMap {
 public:
+	using key_type = K;
+	using value_type = Item;
+
 	class iterator {
 	public:
 		using iterator_category = std::input_iterator_tag;
@@ -289,6 +295,16 @@ template <class T, size_t N> struct TypeOf<std::array<T, N>> : Around<RPCOOL_ARR
 // Go's size of a T. C++ gives an empty struct a byte.
 template <class T> inline constexpr size_t bytes = std::is_empty_v<T> ? 0 : sizeof(T);
 
+template <class M> using Mapped = std::remove_const_t<decltype(M::value_type::value)>;
+
+template <class M> const rpcool_type *changeable() {
+	using K = typename M::key_type;
+	static_assert(std::is_same_v<K, String> || (std::is_scalar_v<K> && sizeof(K) == 8),
+	              "only Go can add and delete these keys; use strings or 64-bit numbers, or call a method");
+	static_assert(sizeof(Mapped<M>) <= RPCOOL_MAX_VALUE_BYTES, "only Go can add and delete values so large; store pointers, or call a method");
+	return &TypeOf<M>::value;
+}
+
 template <class F, class... Args> void check(F f, Args... args) {
 	rpcool_error err;
 	if (f(args..., &err) != 0) throw Error(err.code, err.status, err.message);
@@ -420,6 +436,19 @@ public:
 			free(s.data_);
 			edit(s) = {};
 		}
+	}
+
+	// Sets key's value in a Map or an OrderedMap, and adopts both. What a replaced or
+	// erased value reached is the caller's to free.
+	template <class M> void put(const M &map, const typename M::key_type &key, const detail::Mapped<M> &value) {
+		detail::check(rpcool_map_put, handle(), detail::changeable<M>(), &map, &key, &value);
+	}
+
+	// Reports whether key was there.
+	template <class M> bool erase(const M &map, const typename M::key_type &key) {
+		bool found;
+		detail::check(rpcool_map_delete, handle(), detail::changeable<M>(), &map, &key, &found);
+		return found;
 	}
 
 	// Frees the object that starts at p, but not what it points to.

@@ -33,6 +33,8 @@ void outside(rpcool::Pool &pool, rpcool::Buffer &buf) {
 		tx.edit(*z.Head).Value = 1;
 		z.Count = 1;                     // refused
 		tx.edit(z).Head->Value = 1;      // refused
+		tx.put(z.ByName, "a", 1);
+		tx.put(z.ByKey, {}, nullptr);    // refused
 		rpcool::Tx kept = tx;            // refused
 	});
 	pool.update([](rpcool::Tx &tx) { return tx.make<Node>(); }); // refused

@@ -82,6 +82,42 @@ static void write(rpcool::Pool &pool, const Zoo &z) {
 	CHECK(*rpcool::Buffer(conn).call(Sum, leaf) == 42 && conn.pool().root(main_root).Head == head);
 }
 
+// Go has put the multiples of 3 in the first two.
+static void maps(rpcool::Pool &pool, const Zoo &z) {
+	pool.update([&](Tx &tx) {
+		for (int n = 0; n < 600; n++) {
+			int i = n * 7 % 600;
+			std::string name = std::to_string(i);
+			tx.put(z.ByName, name, i);
+			tx.put(z.Sorted, name, i);
+			tx.put(z.Set, i, {});
+			tx.put(z.Flags, i, {false, false, false, false, false, false, false, false, true});
+			tx.put(z.Ranked, i - 300, {i, name, {}, nullptr});
+			tx.put(z.Floats, i - 0.5, nullptr);
+		}
+	});
+	auto erase = [&](Tx &tx, int first) {
+		for (int i = first; i < 600; i += 2) {
+			std::string name = std::to_string(i);
+			tx.free(z.Ranked.find(i - 300)->Name);
+			CHECK(tx.erase(z.ByName, name) && tx.erase(z.Sorted, name) && tx.erase(z.Set, i) && tx.erase(z.Flags, i));
+			CHECK(tx.erase(z.Ranked, i - 300) && tx.erase(z.Floats, i - 0.5) && !tx.erase(z.Set, i) && !tx.erase(z.Sorted, name));
+		}
+	};
+	pool.update([&](Tx &tx) { erase(tx, 1); });
+	THROWS(RPCOOL_E_BAD_POINTER, "", pool.update([&](Tx &tx) {
+		erase(tx, 0);
+		THROWS(RPCOOL_E_BAD_POINTER, "", tx.put(z.Floats, 1, reinterpret_cast<const Node *>(8)));
+	}));
+	// The commit sees a pointer in a node only if the node has the map's true type.
+	THROWS(RPCOOL_E_BAD_POINTER, "value.Name", pool.update([&](Tx &tx) { tx.set(z.Ranked.find(0)->Name, "literal"); }));
+	pool.update([&](Tx &tx) {
+		Key key{};
+		CHECK(rpcool_map_delete(tx.handle(), &zoo_Map_Key_ptr_Node_type, &z.ByKey, &key, nullptr, nullptr) == RPCOOL_E_UNSUPPORTED);
+		CHECK(rpcool_map_delete(tx.handle(), &zoo_Node_type, &z.ByKey, &key, nullptr, nullptr) == RPCOOL_E_INVALID);
+	});
+}
+
 static void free_all(rpcool::Pool &pool, const Zoo &z) {
 	pool.update([&](Tx &tx) {
 		rpcool::String tags[] = {"a", "b"};
@@ -241,6 +277,7 @@ int main(int, char **argv) try {
 	const Zoo &z = pool.root(main_root);
 	if (scene == "read") read(pool, z);
 	else if (scene == "write") write(pool, z);
+	else if (scene == "maps") maps(pool, z);
 	else if (scene == "free") free_all(pool, z);
 	else if (scene == "failures") failures(pool, z);
 	else if (scene == "threads") threads(pool, z);

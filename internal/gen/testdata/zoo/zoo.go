@@ -114,6 +114,8 @@ type Zoo struct {
 	Set     heap.Map[int, struct{}]
 	Sorted  heap.OrderedMap[string, int64]
 	Floats  heap.OrderedMap[float64, *Node]
+	Ranked  heap.OrderedMap[int, Node]
+	Flags   heap.Map[uint64, [9]bool]
 	Zoos    heap.Map[Color, Zoo]
 	Owner   *Owner
 	Numbers Numbers
