@@ -10,7 +10,7 @@ build:
 	$(GO) build -o bin/ ./cmd/... ./examples/...
 
 # librpcool for C and C++, with its headers and its pkg-config file, under $(PREFIX). It needs a C compiler.
-PREFIX ?= bin/librpcool
+PREFIX = bin/librpcool
 lib:
 	GO='$(GO)' librpcool/build.sh '$(PREFIX)'
 

@@ -8,7 +8,7 @@ cd "$(dirname "$0")"
 stage=$(mktemp -d)
 trap 'rm -rf "$stage"' EXIT
 
-abi=$(sed -n 's/^#define RPCOOL_ABI //p' include/rpcool.h)
+abi=$(sed -n 's/^#define RPCOOL_ABI //p' rpcool.h)
 soname=librpcool.so.$abi
 CGO_ENABLED=1 ${GO:-go} build -buildmode=c-shared -trimpath -buildvcs=false -o "$stage/$soname" \
 	-ldflags "-w -extldflags \"-Wl,-soname,$soname '-Wl,--version-script=$PWD/rpcool.map'\"" .
@@ -16,5 +16,5 @@ CGO_ENABLED=1 ${GO:-go} build -buildmode=c-shared -trimpath -buildvcs=false -o "
 # install makes a new file, so a program that has the old library loaded goes on.
 install -m 755 "$stage/$soname" "$prefix/lib/"
 ln -sf "$soname" "$prefix/lib/librpcool.so"
-install -m 644 include/rpcool.h include/rpcool.hpp "$prefix/include/"
+install -m 644 rpcool.h rpcool.hpp "$prefix/include/"
 sed "s/@ABI@/$abi/" rpcool.pc.in >"$prefix/lib/pkgconfig/rpcool.pc"

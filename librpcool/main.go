@@ -1,16 +1,13 @@
 // Librpcool is the Go packages as a C library; `make lib` builds it. C reads shared
 // memory by itself, and comes here to log, allocate and call.
 //
-// include/rpcool.h gives the interface, and entry.c passes it on to the exported
+// rpcool.h gives the interface, and entry.c passes it on to the exported
 // functions here. Each runs on its caller's thread, and on one goroutine for all
 // that a body calls, so transactions nest by thread. C holds numbers for Go's
 // objects, and each function turns a panic or a fault into an error.
 package main
 
-/*
-#cgo CFLAGS: -I${SRCDIR}/include
-#include "rpcool.h"
-*/
+// #include "rpcool.h"
 import "C"
 
 import (

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -49,14 +48,24 @@ func shell(script string) (string, error) {
 	return string(out), err
 }
 
+func generate(pkg string) error {
+	h, err := gen.Generate(context.Background(), gen.Options{}, pkg)
+	if err != nil {
+		return err
+	}
+	path := filepath.Join(dir, h.Name+".h")
+	return errors.Join(os.WriteFile(path, h.C, 0o644), os.WriteFile(path+"pp", h.CXX, 0o644))
+}
+
 var build = sync.OnceValue(func() error {
-	for _, pkg := range []string{"../gen/testdata/zoo", "../gen/testdata/stale", "../../examples/cxx/bank"} {
-		h, err := gen.Generate(context.Background(), gen.Options{}, pkg)
-		if err != nil {
+	// So that the go command, which keeps results, sees what other programs read for these tests.
+	for _, source := range []string{"testdata", "../../librpcool", "../foreign", "../../examples/cxx/teller", "../../examples/cxx/banker"} {
+		if _, err := os.ReadDir(source); err != nil {
 			return err
 		}
-		path := filepath.Join(dir, h.Name+".h")
-		if err := errors.Join(os.WriteFile(path, h.C, 0o644), os.WriteFile(path+"pp", h.CXX, 0o644)); err != nil {
+	}
+	for _, pkg := range []string{"../gen/testdata/zoo", "../gen/testdata/stale", "../../examples/cxx/bank"} {
+		if err := generate(pkg); err != nil {
 			return err
 		}
 	}
@@ -106,10 +115,9 @@ func start(t *testing.T, program string, args ...string) (kill func()) {
 	t.Helper()
 	cmd := command(t, program, args...)
 	cmd.Stderr = t.Output()
-	var out io.Reader
 	_, err := cmd.StdinPipe()
 	require.NoError(t, err)
-	out, err = cmd.StdoutPipe()
+	out, err := cmd.StdoutPipe()
 	require.NoError(t, err)
 	require.NoError(t, cmd.Start())
 	kill = sync.OnceFunc(func() { _, _ = cmd.Process.Kill(), cmd.Wait() })

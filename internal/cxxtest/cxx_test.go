@@ -265,6 +265,14 @@ func TestStoresOutsideTransactionsDoNotCompile(t *testing.T) {
 	}
 }
 
+func TestBenchmarkCompiles(t *testing.T) {
+	needPrograms(t)
+	t.Chdir("../../bench/cxx")
+	require.NoError(t, generate("./shared"))
+	_, err := shell(cxx + "-fsyntax-only driver/driver.cpp" + cflags)
+	require.NoError(t, err)
+}
+
 func TestABI(t *testing.T) {
 	needPrograms(t)
 	out, err := shell("readelf -d $D/lib/librpcool.so; nm -D --defined-only $D/lib/librpcool.so; go version -m $D/lib/librpcool.so.1")
@@ -276,7 +284,7 @@ func TestABI(t *testing.T) {
 		}
 		return found
 	}
-	header, err := os.ReadFile("../../librpcool/include/rpcool.h")
+	header, err := os.ReadFile("../../librpcool/rpcool.h")
 	require.NoError(t, err)
 	require.ElementsMatch(t, column(`(?m)^int (\w+)\(`, string(header)), column(`(?m)^[0-9a-f]{16} [B-Z] (\w+)`, out))
 	require.ElementsMatch(t, []string{"github.com/vmihailenco/msgpack/v5", "github.com/vmihailenco/tagparser/v2", "golang.org/x/sys"},

@@ -64,6 +64,7 @@ func (p *plan) writeC() []byte {
 				p.writeCStruct(r)
 			}
 		}
+		p.writeCConstants()
 		p.printf("\n// Descriptions, from which the library lays each type out.\n")
 		for _, r := range p.order {
 			p.writeDescription(r)

@@ -68,6 +68,9 @@ func (p *plan) writeCXX() []byte {
 		for _, r := range p.aliases {
 			p.printf("using %s = %s;\n", r.ident, p.cxxSpelled(r.Type))
 		}
+		for _, c := range p.constants {
+			p.printf("inline constexpr %[1]s %[2]s = static_cast<%[1]s>(%[3]s);\n", c.of.ident, c.ident, c.literal())
+		}
 		for _, r := range p.order {
 			if r.own {
 				p.writeCXXStruct(r)

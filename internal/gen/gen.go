@@ -85,6 +85,9 @@ func generate(pkgs []*packages.Package, opts Options) (*Headers, error) {
 	if name != identifier(name) {
 		return nil, errs.BadName.Errorf("C and C++ cannot use the name %.64q; try %s", name, identifier(name))
 	}
+	if slices.Contains(systemHeaders, name) {
+		return nil, errs.BadName.Errorf("%s.h would hide the system's header; choose another with --name", name)
+	}
 	a := &api{packages: pkgs, graph: graph{origins: map[*shape.Type]types.Type{}}}
 	var problems []error
 	for _, p := range pkgs {

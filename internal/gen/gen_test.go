@@ -54,6 +54,7 @@ func TestGenerate(t *testing.T) {
 			{Options{Roots: []string{"Good"}}, errs.BadName},
 			{Options{Roots: []string{"main=Empty"}}, errs.Unshareable},
 			{Options{Name: "../x", Types: []string{"Good"}}, errs.BadName},
+			{Options{Name: "time", Types: []string{"Good"}}, errs.BadName},
 			{Options{Name: "class", Types: []string{"Good"}}, errs.BadName},
 		} {
 			_, err := generate(only("bad"), c.opts)

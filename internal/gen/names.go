@@ -23,6 +23,10 @@ var reserved = func() scope {
 	return words
 }()
 
+// systemHeaders has the names of the C library's headers that a Go package is likely to share.
+var systemHeaders = strings.Fields(`alloca ctype endian error features fenv glob inttypes limits link locale malloc math memory
+	paths poll pthread regex sched search semaphore signal stdint stdio stdlib string strings syscall threads time unistd values wait wchar`)
+
 var (
 	punctuation = regexp.MustCompile(`[^0-9A-Za-z]+`)
 	taken       = regexp.MustCompile(`^(rpcool|RPCOOL)(_|$)`) // by the library

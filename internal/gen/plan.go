@@ -40,12 +40,13 @@ type member struct {
 // plan is an api with its names given out.
 type plan struct {
 	*api
-	prefix  string
-	records map[*shape.Type]*record
-	order   []*record // each after those that it holds
-	aliases []*record
-	names   scope // all that a macro could clash with
-	out     bytes.Buffer
+	prefix    string
+	records   map[*shape.Type]*record
+	order     []*record // each after those that it holds
+	aliases   []*record
+	constants []enumerator
+	names     scope // all that a macro could clash with
+	out       bytes.Buffer
 }
 
 func newPlan(a *api, prefix string) (*plan, error) {
@@ -90,6 +91,7 @@ func newPlan(a *api, prefix string) (*plan, error) {
 			a.roots[i].ident = global.take(a.roots[i].ident)
 		}
 	}
+	p.findConstants(global)
 	maps.Copy(p.names, global)
 	for _, r := range p.order {
 		if p.place(r); r.heap == "Map" {

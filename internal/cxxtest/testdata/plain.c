@@ -8,6 +8,8 @@
 #include "stale.h"
 #include "zoo.h"
 
+static_assert(zoo_Red == 1 && zoo_SIGINT == 2 && zoo_Debug == -4, "constants");
+
 static rpcool_error err;
 static const zoo_Zoo *z;
 static rpcool_handle ended;
@@ -28,6 +30,7 @@ int main(void) {
 	rpcool_handle pool, conn, buf;
 	const void *out;
 	void *made;
+	CHECK(zoo_All == UINT64_MAX && zoo_Lowest == INT64_MIN);
 	CHECK(EINVAL == 22); // the header hid that macro only for a while
 	CHECK(rpcool_open(&zoo_api, NULL, "zoo", 0, 0, 0, &pool, &err) == 0);
 	CHECK(rpcool_root_get(pool, &zoo_main_root, 0, &out, &err) == 0);

@@ -17,6 +17,8 @@ using namespace go::zoo;
 using namespace std::chrono_literals;
 using rpcool::Tx;
 
+static_assert(Red == 1 && All == UINT64_MAX && Lowest == INT64_MIN);
+
 #define CHECK(...) ((__VA_ARGS__) ? void() : (fprintf(stderr, "line %d: %s\n", __LINE__, #__VA_ARGS__), _exit(2)))
 #define THROWS(want, text, ...)                                                      \
 	try {                                                                            \

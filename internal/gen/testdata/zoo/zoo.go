@@ -34,6 +34,8 @@ type Numbers struct {
 	C64  complex64
 	C128 complex128
 	A    atomic.Int64
+	M    Mask
+	L    Level
 }
 
 type Names struct {
@@ -58,6 +60,19 @@ type (
 	Even      []Odd
 	Odd       *Even
 	Empty     struct{}
+)
+
+type (
+	Mask  uint64
+	Level int64
+)
+
+const (
+	Red Color = iota + 1
+	SIGINT
+	All    Mask  = 1<<64 - 1
+	Lowest Level = -1 << 63
+	Debug  Level = -4
 )
 
 type Pair[A, B any] struct {
