@@ -9,6 +9,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -59,11 +60,11 @@ func newWorld(t *testing.T) *world {
 		return nil, c.Context().Err()
 	}, rpcool.Trusted)
 	zoo.Echo.Handle(srv, func(_ *rpcool.Call, in []byte) ([]byte, error) { return in, nil }, rpcool.Sealed)
-	served := make(chan error)
-	go func() { served <- srv.Serve(context.Background()) }()
+	var serving sync.WaitGroup
+	serving.Go(func() { _ = srv.Serve(context.Background()) }) // the clients report a server that has gone
 	t.Cleanup(func() {
 		require.NoError(t, srv.Close())
-		<-served
+		serving.Wait()
 		require.NoError(t, w.pool.Check(context.Background()))
 		require.NoError(t, w.pool.Close())
 	})
@@ -213,6 +214,13 @@ func TestFailuresRollBack(t *testing.T) {
 	succeeds(t, "scenes", "failures")
 	require.Zero(t, w.root.Count)
 	require.Equal(t, before, w.objects(t))
+}
+
+func TestDebugModeFindsAKeptReference(t *testing.T) {
+	w := newWorld(t)
+	t.Setenv("RPCOOL_DEBUG", "1")
+	succeeds(t, "scenes", "kept")
+	require.Zero(t, w.root.Count)
 }
 
 func TestCalls(t *testing.T) {

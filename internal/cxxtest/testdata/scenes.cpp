@@ -191,6 +191,12 @@ static void failures(rpcool::Pool &pool, const Zoo &z) {
 	}
 }
 
+static void kept(rpcool::Pool &pool, const Zoo &z) {
+	int64_t *count;
+	pool.update([&](Tx &tx) { count = &tx.edit(z.Count); });
+	THROWS(RPCOOL_E_UNLOGGED, "Count", pool.update([&](Tx &) { *count = 1; }));
+}
+
 static void calls() {
 	THROWS(RPCOOL_E_UNKNOWN_CHANNEL, "nobody", rpcool::Conn(api, "nobody"));
 	rpcool::Conn conn(api, "zoo");
@@ -241,10 +247,10 @@ static void threads(rpcool::Pool &pool, const Zoo &z) {
 static std::atomic<int> alarms;
 
 static void signals() {
-	// Plain handlers. The first needs more stack than a goroutine has.
+	// Plain handlers, which must not run on a goroutine's stack.
 	signal(SIGALRM, [](int) {
-		volatile char room[12 << 10];
-		for (size_t i = 0; i < sizeof room; i += 64) room[i] = 1;
+		stack_t stack;
+		CHECK(sigaltstack(nullptr, &stack) == 0 && stack.ss_flags & SS_ONSTACK);
 		alarms++;
 	});
 	signal(SIGSEGV, [](int) { _exit(alarms >= 200 ? 0 : 3); });
@@ -280,6 +286,7 @@ int main(int, char **argv) try {
 	if (scene == "read") read(pool, z);
 	else if (scene == "write") write(pool, z);
 	else if (scene == "maps") maps(pool, z);
+	else if (scene == "kept") kept(pool, z);
 	else if (scene == "free") free_all(pool, z);
 	else if (scene == "failures") failures(pool, z);
 	else if (scene == "threads") threads(pool, z);
