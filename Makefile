@@ -78,6 +78,7 @@ bench:
 	cd bench && $(GO) run . $(BENCHFLAGS)
 	cd bench && $(GO) run ./pools $(POOLFLAGS)
 	cd bench && $(GO) run ./relocation
+	cd bench && $(GO) run ./tiers
 	cd bench && $(GO) run ./cluster
 	cd bench && $(GO) run ./grpcshm
 	cd bench && $(GO) run ./socialnet
