@@ -1,13 +1,10 @@
 package pm
 
 import (
-	"cmp"
 	"io/fs"
-	"os"
-	"strconv"
 
 	"example.com/rpcool/internal/control"
-	"example.com/rpcool/internal/errs"
+	"example.com/rpcool/internal/debugging"
 	"example.com/rpcool/internal/media"
 	"example.com/rpcool/internal/member"
 )
@@ -88,13 +85,9 @@ func SelfContained() Option { return func(c *config) { c.spec.SelfContained = tr
 func Debug() Option { return func(c *config) { c.local = append(c.local, member.Debug) } }
 
 func (c *config) readEnvironment() error {
-	text := os.Getenv("RPCOOL_DEBUG")
-	on, err := strconv.ParseBool(cmp.Or(text, "0"))
-	if err != nil {
-		return errs.Unsupported.Errorf("RPCOOL_DEBUG is %.64q; set it to 1 or 0", text)
-	}
+	on, err := debugging.On()
 	if on {
 		Debug()(c)
 	}
-	return nil
+	return err
 }

@@ -7,11 +7,11 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"strconv"
 	"time"
 
 	"golang.org/x/sys/unix"
 
+	"example.com/rpcool/internal/debugging"
 	"example.com/rpcool/internal/dirty"
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/media"
@@ -52,11 +52,10 @@ func opened(path string, open func(*File) error) (*File, error) {
 }
 
 func (cfg *config) check(size int) error {
-	text := os.Getenv("RPCOOL_DEBUG")
-	debug, err := strconv.ParseBool(cmp.Or(text, "0"))
+	debug, err := debugging.On()
 	switch {
 	case err != nil:
-		return errs.Unsupported.Errorf("RPCOOL_DEBUG is %.64q; set it to 1 or 0", text)
+		return err
 	case size < 0 || max(size, cfg.maxBytes) > synclog.MaxBytes || cfg.maxBytes > 0 && size > cfg.maxBytes:
 		return errs.Limit.Errorf("a size of %d bytes; it may be up to 1 TiB, and no more than WithMaxSize", size)
 	case !media.Mode(cfg.durability).Valid() || cfg.tracking > Marks:
