@@ -11,10 +11,10 @@ import (
 	"sync/atomic"
 	"unsafe"
 
-	"example.com/rpcool/internal/arena"
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/layout"
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/member"
 	"example.com/rpcool/internal/untyped"
 	"example.com/rpcool/rpcool"
 )
@@ -151,17 +151,22 @@ func goBuffer(id, size, out, report uintptr) C.int {
 			return err
 		}
 		buf, err := c.NewBuffer(int(min(size, math.MaxInt)))
-		if err == nil {
-			give(out, newHandle(buf))
+		if err != nil {
+			return err
 		}
-		return err
+		b := &buffer{Buffer: buf}
+		if p := c.Pool(); p != nil {
+			b.pooled = member.Of(p).Range
+		}
+		give(out, newHandle(b))
+		return nil
 	})
 }
 
 //export goReset
 func goReset(id, report uintptr) C.int {
 	return guard(report, func() error {
-		buf, err := lookUp[*rpcool.Buffer](id, "buffer")
+		buf, err := lookUp[*buffer](id, "buffer")
 		if err != nil {
 			return err
 		}
@@ -172,23 +177,22 @@ func goReset(id, report uintptr) C.int {
 //export goCall
 func goCall(id, described, arg uintptr, flags uint32, timeout int64, out, report uintptr) C.int {
 	return bounded(report, timeout, flags, C.RPCOOL_RESET, func(ctx context.Context) error {
-		buf, err := lookUp[*rpcool.Buffer](id, "buffer")
+		buf, err := lookUp[*buffer](id, "buffer")
 		if err != nil {
 			return err
 		}
 		m, err := methodOf(mem.At[C.rpcool_method](described))
-		if err == nil && flags&C.RPCOOL_RESET != 0 {
-			err = buf.Reset()
-		}
-		if a := arena.Of(buf); err == nil && arg != 0 && !a.Backing.Keeps(arg, m.in.Size) {
-			var copied unsafe.Pointer
-			copied, err = clone(a, arg, m.in)
-			arg = uintptr(copied)
+		switch {
+		case err != nil:
+		case flags&C.RPCOOL_RESET != 0:
+			arg, err = buf.resetAndPlace(arg, m.in)
+		default:
+			arg, err = buf.place(arg, m.in)
 		}
 		if err != nil {
 			return err
 		}
-		reply, err := m.Call(ctx, buf, arg)
+		reply, err := m.Call(ctx, buf.Buffer, arg)
 		if err == nil {
 			give(out, reply)
 		}

@@ -11,7 +11,6 @@ import (
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/member"
 	"example.com/rpcool/pm"
-	"example.com/rpcool/rpcool"
 )
 
 // handles has what C may name. A number is given once, so a stale one is an error.
@@ -61,7 +60,7 @@ func goClose(id, report uintptr) C.int {
 			if err = outside(o.Pool()); err == nil {
 				handles.all.Delete(o.pool)
 			}
-		case *rpcool.Buffer:
+		case *buffer:
 			if err := o.Close(); err != nil { // it stays open during a call
 				return err
 			}

@@ -182,7 +182,8 @@ int rpcool_buffer(rpcool_handle conn, size_t size, rpcool_handle *buffer, rpcool
 int rpcool_reset(rpcool_handle buffer, rpcool_error *err);
 
 /* Calls a method, after rpcool_reset if flags say so. An argument that the server cannot
- * reach is first cloned into the buffer. Argument and reply may be NULL. */
+ * reach is first cloned into the buffer. With a reset, so is all of it that is not in the
+ * pool, so it may use what the buffer held. Argument and reply may be NULL. */
 int rpcool_call(rpcool_handle buffer, const rpcool_method *method, const void *in, uint32_t flags, int64_t timeout,
                 const void **out, rpcool_error *err);
 

@@ -576,7 +576,7 @@ public:
 		return send(m, in, 0, timeout);
 	}
 
-	// reset and call, in one crossing. The argument must reach nothing in the buffer.
+	// reset and call, in one crossing. All of the argument that is not in the pool is copied, so it may use the last reply.
 	template <class In, class Out> const Out *invoke(Method<In, Out> m, const detail::Exactly<In> &in, Timeout timeout = {}) {
 		return send(m, &in, RPCOOL_RESET, timeout);
 	}

@@ -210,6 +210,14 @@ static void calls() {
 	const uint8_t bytes[] = {1, 0, 2};
 	CHECK(buf.invoke(Echo, {bytes, 3})->at(2) == 2);
 
+	// The argument of invoke may use what the reset discards.
+	const std::string_view text = "longer than the slice that points to it";
+	buf.reset();
+	auto *echo = buf.invoke(Echo, {reinterpret_cast<const uint8_t *>(buf.string(text).data()), text.size()});
+	for (int i = 0; i < 1000; i++, echo = buf.invoke(Echo, *echo)) CHECK(echo->size() == text.size() && !memcmp(echo->data(), text.data(), text.size()));
+	buf.reset();
+	CHECK(*buf.invoke(Sum, {100, "", {}, buf.clone(tail)}) == 102);
+
 	in = buf.make<Node>();
 	in->Next = &tail;
 	THROWS(RPCOOL_E_BAD_POINTER, "Node.Next", buf.call(Sum, in));
