@@ -61,6 +61,13 @@ public:
 	friend constexpr bool operator==(String a, String b) noexcept { return a.view() == b.view(); }
 	friend constexpr bool operator!=(String a, String b) noexcept { return a.view() != b.view(); }
 	friend constexpr bool operator<(String a, String b) noexcept { return a.view() < b.view(); }
+	// Either side could convert to the other, so a string_view needs its own.
+	template <class Traits> friend constexpr bool operator==(String a, std::basic_string_view<char, Traits> b) noexcept { return a.view() == b; }
+	template <class Traits> friend constexpr bool operator==(std::basic_string_view<char, Traits> a, String b) noexcept { return a == b.view(); }
+	template <class Traits> friend constexpr bool operator!=(String a, std::basic_string_view<char, Traits> b) noexcept { return a.view() != b; }
+	template <class Traits> friend constexpr bool operator!=(std::basic_string_view<char, Traits> a, String b) noexcept { return a != b.view(); }
+	template <class Traits> friend constexpr bool operator<(String a, std::basic_string_view<char, Traits> b) noexcept { return a.view() < b; }
+	template <class Traits> friend constexpr bool operator<(std::basic_string_view<char, Traits> a, String b) noexcept { return a < b.view(); }
 	template <class Traits> friend auto &operator<<(std::basic_ostream<char, Traits> &out, String s) { return out << s.view(); }
 
 private:
@@ -292,8 +299,18 @@ template <class T> struct TypeOf<const T *> : Around<RPCOOL_POINTER, T> {};
 template <class T> struct TypeOf<Slice<T>> : Around<RPCOOL_SLICE, T> {};
 template <class T, size_t N> struct TypeOf<std::array<T, N>> : Around<RPCOOL_ARRAY, T, N> {};
 
-// Go's size of a T. C++ gives an empty struct a byte.
+// Go's size of a T. C++ gives an empty struct or array a byte.
 template <class T> inline constexpr size_t bytes = std::is_empty_v<T> ? 0 : sizeof(T);
+template <class T, size_t N> inline constexpr size_t bytes<std::array<T, N>> = N * bytes<T>;
+
+// Nothing is mapped where Go keeps values that have no bytes.
+template <class T> void assign(T &to, const T &from) noexcept {
+	if (bytes<T> > 0) to = from;
+}
+
+template <class T> inline constexpr bool writable = false;
+template <class T> inline constexpr bool writable<T *> = !std::is_const_v<T>;
+template <class T> inline constexpr bool writable<Span<T>> = true;
 
 template <class M> using Mapped = std::remove_const_t<decltype(M::value_type::value)>;
 
@@ -401,12 +418,12 @@ public:
 	// Logs an object, or a part of one, and returns it writable. What it points to stays const.
 	template <class T> T &edit(const T &place) { return *static_cast<T *>(log(&place, detail::bytes<T>)); }
 	template <class T> Span<T> edit_elements(const Slice<T> &s) { return {log(s.data(), s.size() * detail::bytes<T>), s.size()}; }
-	template <class T> void set(const T &place, const detail::Exactly<T> &value) { edit(place) = value; }
+	template <class T> void set(const T &place, const detail::Exactly<T> &value) { detail::assign(edit(place), value); }
 
 	// Returns value with all that it reaches in the pool, ready to be stored.
 	template <class T> T adopt(T value) {
 		const T *copy = clone(value);
-		value = *copy;
+		detail::assign(value, *copy);
 		free(copy);
 		return value;
 	}
@@ -418,7 +435,7 @@ public:
 		Slice<T> &grown = edit(s);
 		if (s.len_ == s.cap_) {
 			Span<T> room = make_slice<T>(s.len_ < 2 ? 4 : 2 * s.len_);
-			for (size_t i = 0; i < s.len_; i++) room[i] = s[i];
+			for (size_t i = 0; i < s.len_; i++) detail::assign(room[i], s[i]);
 			if (s.cap_ > 0) free(s.data_);
 			grown.data_ = room.data();
 			grown.cap_ = room.size();
@@ -430,7 +447,7 @@ public:
 	// Keeps the first n elements of such a slice. What the others reached is the caller's to free.
 	template <class T> void truncate(const Slice<T> &s, size_t n) {
 		if (n > s.len_) throw std::out_of_range("rpcool: truncate cannot lengthen");
-		for (T &dropped : edit_elements(Slice<T>(s.data_ + n, s.len_ - n))) dropped = T{};
+		for (T &dropped : edit_elements(Slice<T>(s.data_ + n, s.len_ - n))) detail::assign(dropped, T{});
 		edit(s).len_ = n;
 		if (n == 0 && s.cap_ > 0) {
 			free(s.data_);
@@ -532,8 +549,7 @@ public:
 private:
 	template <class F> auto run(uint32_t flags, F &fn, Timeout timeout) {
 		using R = std::decay_t<std::invoke_result_t<F &, Tx &>>;
-		static_assert(!std::is_pointer_v<R> || std::is_const_v<std::remove_pointer_t<R>>,
-		              "a writable pointer must not leave its transaction; return a pointer to const");
+		static_assert(!detail::writable<R>, "a writable pointer or Span must not leave its transaction; return a pointer to const, or a Slice");
 		return detail::within([&](auto... rest) { return rpcool_update(id_, flags, timeout.count(), rest...); },
 		                      [&](rpcool_handle id) {
 			                      Tx tx(id);

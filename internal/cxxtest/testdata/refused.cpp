@@ -38,6 +38,7 @@ void outside(rpcool::Pool &pool, rpcool::Buffer &buf) {
 		rpcool::Tx kept = tx;            // refused
 	});
 	pool.update([](rpcool::Tx &tx) { return tx.make<Node>(); }); // refused
+	pool.update([&](rpcool::Tx &tx) { return tx.edit_elements(z.Nodes); }); // refused
 	pool.update([](rpcool::Tx &tx) { return tx.clone(Node{}); });
 }
 

@@ -18,6 +18,7 @@ using namespace std::chrono_literals;
 using rpcool::Tx;
 
 static_assert(Red == 1 && All == UINT64_MAX && Lowest == INT64_MIN);
+static_assert(rpcool::String("a") == std::string_view("a") && std::string_view("a") != rpcool::String("b") && rpcool::String("a") == "a");
 
 #define CHECK(...) ((__VA_ARGS__) ? void() : (fprintf(stderr, "line %d: %s\n", __LINE__, #__VA_ARGS__), _exit(2)))
 #define THROWS(want, text, ...)                                                      \
@@ -77,6 +78,13 @@ static void write(rpcool::Pool &pool, const Zoo &z) {
 	});
 	pool.root<std::array<rpcool::Slice<const rpcool::Int *>, 2>>("composed");
 	pool.root<rpcool::Slice<List>>("lists");
+	auto &hollow = pool.root<rpcool::Slice<std::array<Empty, 2>>>("hollow");
+	pool.update([&](Tx &tx) {
+		for (int i = 0; i < 9; i++) tx.append(hollow, {});
+		tx.truncate(hollow, 7);
+		tx.set(*tx.make<std::array<int32_t, 0>>(), {});
+	});
+	CHECK(hollow.size() == 7);
 
 	// The server checks what it is given against the type that C++ stored.
 	rpcool::Conn conn(api, "zoo");
