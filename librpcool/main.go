@@ -61,6 +61,10 @@ func fail(report uintptr, err error) C.int {
 		text += "; if the header is the older, run `rpcool gen` again"
 	case C.RPCOOL_E_BAD_POINTER:
 		text = strings.Replace(text, txn.ErrOutside.Error(), "points to this program's own memory; make the value in the transaction, or clone it", 1)
+		text = strings.Replace(text, "store to Go values directly, and take in another pool with UpdateAll",
+			"store to this program's own values directly, and take in another pool with a nested update", 1)
+	case C.RPCOOL_E_NOT_FOUND:
+		text = strings.Replace(text, "; open it with pm.Create,", "; open it with RPCOOL_CREATE,", 1)
 	}
 	if report != 0 {
 		e := mem.At[C.rpcool_error](report)

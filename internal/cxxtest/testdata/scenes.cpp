@@ -169,7 +169,8 @@ static void failures(rpcool::Pool &pool, const Zoo &z) {
 	THROWS(RPCOOL_E_BAD_POINTER, "Node.Next", change([&](Tx &tx) { tx.edit(*z.Head).Next = &local; }));
 	THROWS(RPCOOL_E_BAD_POINTER, "program's own memory", change([&](Tx &tx) { tx.edit(*z.Head).Name = "literal"; }));
 	THROWS(RPCOOL_E_BAD_POINTER, "Zoo.Head", change([&](Tx &tx) { tx.free(z.Head); }));
-	THROWS(RPCOOL_E_BAD_POINTER, "not in the pool", change([&](Tx &tx) { tx.edit(local); }));
+	THROWS(RPCOOL_E_BAD_POINTER, "a nested update", change([&](Tx &tx) { tx.edit(local); }));
+	THROWS(RPCOOL_E_NOT_FOUND, "RPCOOL_CREATE", rpcool::Pool(api, "absent"));
 	THROWS(RPCOOL_E_BAD_POINTER, "not in the pool", change([&](Tx &tx) { THROWS(RPCOOL_E_BAD_POINTER, "", tx.edit(local)); }));
 	THROWS(RPCOOL_E_FULL, "", change([&](Tx &tx) { tx.make_slice<Node>(1ull << 32); }));
 	THROWS(RPCOOL_E_BUSY, "close it after", change([&](Tx &) { pool.close(); }));
