@@ -152,7 +152,10 @@ func (w *world) close() {
 }
 
 func (w *world) observe(op string, d *device) (skip bool, err error) {
-	if w.pools[0].follow(); w.unwatched {
+	for _, a := range w.pools {
+		a.follow()
+	}
+	if w.unwatched {
 		return false, nil
 	}
 	if w.yield != nil && !w.inDaemon {
