@@ -46,9 +46,9 @@ PACKAGES = ./rpcool ./pm ./...
 # One more than the cores, because tests wait for disks and leases.
 JOBS ?= $(shell expr $$(nproc) + 1)
 
-# These take minutes under the race detector, which sees no shared memory, and they mostly
-# drive code that other packages' tests put under it.
-UNRACED = /cmd/|/examples/socialnet|/internal/powerfail|/internal/cxxtest|/internal/gen
+# The race detector sees no shared memory, and these are slow under it. They have one
+# goroutine, or mostly drive processes, or code that other packages' tests put under it.
+UNRACED = /cmd/|/examples/(cooldb|sensors|socialnet|wordlist)|/internal/(cxxtest|dump|gen|instrument|powerfail|relocate|shape|tagheap|vet)
 
 # The last but one checks that the address window is free in a position-independent executable.
 test:

@@ -9,6 +9,7 @@ import (
 
 	"example.com/rpcool/heap"
 	"example.com/rpcool/internal/plog"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/internal/store"
 	"example.com/rpcool/pm"
 	"example.com/rpcool/rpcool/rpcooltest"
@@ -36,6 +37,7 @@ func recoverCut(t *testing.T, data, pool, logs string, size int64) error {
 }
 
 func TestAGrownLogThatIsCutShortIsDamage(t *testing.T) {
+	short.Skip(t, "damage")
 	data := filepath.Join(filepath.Dir(rpcooltest.Start(t)), "data")
 	for _, c := range []struct {
 		mode  pm.Durability

@@ -13,6 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/heap"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/pm"
 	"example.com/rpcool/rpcool"
 	"example.com/rpcool/rpcool/rpcooltest"
@@ -91,6 +92,7 @@ func TestDebugCatchesUnloggedStores(t *testing.T) {
 }
 
 func TestDebugLooksOnceMoreAtClose(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	rpcooltest.Start(t)
 	require.NoError(t, create(t, "p", pm.WithDurability(pm.ProcessCrash)).Close())
 	pool, err := pm.Open(t.Context(), "p", pm.Debug())
@@ -275,6 +277,7 @@ func TestDebugLetsParallelTransactionsWaitForEachOther(t *testing.T) {
 }
 
 func TestDebugAcceptsTheContainers(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	rpcooltest.Start(t)
 	pool := create(t, "p", pm.Debug(), pm.WithDurability(pm.ProcessCrash))
 	c := root[struct {

@@ -46,6 +46,7 @@ func runPoolCreator(ctx context.Context, args []string) error {
 }
 
 func TestKillDuringCreateLeavesAWholePoolOrNone(t *testing.T) {
+	short.Skip(t, "processes")
 	eachModeAtSite(t, func(t *testing.T, s *daemonSite, mode pm.Durability) {
 		createPile(t, "first", inMode(mode))
 		pools := 1
@@ -116,6 +117,7 @@ func requireSurvivesFilling(t *testing.T, name string, writer *childProcess) {
 }
 
 func TestPoolAtItsMaxSizeRollsBack(t *testing.T) {
+	short.Skip(t, "sizes")
 	eachModeAtSite(t, func(t *testing.T, _ *daemonSite, mode pm.Durability) {
 		createPile(t, "pile", inMode(mode, pm.WithMaxSize(16<<20)))
 		requireSurvivesFilling(t, "pile", puppetOn(t, "pile"))
@@ -133,6 +135,7 @@ func TestFileSizeLimitRollsBack(t *testing.T) {
 }
 
 func TestLogWithoutRoomRollsBack(t *testing.T) {
+	short.Skip(t, "sizes")
 	for _, mode := range []pm.Durability{pm.ProcessCrash, pm.ForcedCacheFlush} { // DiskSync's undo logs are in memory
 		t.Run(mode.String(), func(t *testing.T) {
 			startDaemonSite(t)
@@ -288,6 +291,7 @@ func runLogForger(ctx context.Context, args []string) error {
 }
 
 func TestBadUndoLogQuarantinesItsPoolAlone(t *testing.T) {
+	short.Skip(t, "damage")
 	eachModeAtSite(t, func(t *testing.T, s *daemonSite, mode pm.Durability) {
 		const poolBytes = 8 << 20
 		createPile(t, "neighbour", inMode(mode), 100)

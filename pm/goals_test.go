@@ -15,6 +15,7 @@ import (
 
 	"example.com/rpcool/heap"
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/pm"
 	"example.com/rpcool/rpcool/rpcooltest"
 )
@@ -27,6 +28,7 @@ func plainPool(t *testing.T) *pm.Pool {
 }
 
 func TestGoalTypesOfOneProcessAreRefused(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	pool := plainPool(t)
 	_, err := pm.Root[struct{ Done chan int }](pool, "main")
 	require.ErrorIs(t, err, heap.ErrUnshareable)
@@ -36,6 +38,7 @@ func TestGoalTypesOfOneProcessAreRefused(t *testing.T) {
 }
 
 func TestGapAnIntegerMayHideAnAddress(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	pool := plainPool(t)
 	stored, address := root[uintptr](t, pool), mem.Addr(pool)
 	update(t, pool, func(tx *pm.Tx) error { pm.Set(tx, stored, address); return nil })
@@ -44,6 +47,7 @@ func TestGapAnIntegerMayHideAnAddress(t *testing.T) {
 }
 
 func TestGoalACommitRefusesBadPointers(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	pool := plainPool(t)
 	l := newLedger(t, pool)
 	freed := l.First
@@ -54,6 +58,7 @@ func TestGoalACommitRefusesBadPointers(t *testing.T) {
 }
 
 func TestGapAPlainPointerMayDangle(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	pool := plainPool(t)
 	l := newLedger(t, pool)
 	update(t, pool, func(tx *pm.Tx) error { return heap.Free(tx, l.First.Next) })
@@ -66,6 +71,7 @@ func TestGapAPlainPointerMayDangle(t *testing.T) {
 }
 
 func TestGapARollbackLeavesGoMemoryAndUnloggedStores(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	pool := plainPool(t)
 	l, volatile := root[ledger](t, pool), 0
 	require.Equal(t, errGiveUp, pool.Update(t.Context(), func(*pm.Tx) error { l.Count, volatile = 1, 1; return errGiveUp }))
@@ -140,6 +146,7 @@ func TestGapAReadOutsideAViewSeesUncommittedData(t *testing.T) {
 }
 
 func TestGapADroppedPointerOrACycleLeaks(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	pool := plainPool(t)
 	update(t, pool, func(tx *pm.Tx) error { _, err := heap.New[node](tx); return err })
 	require.EqualValues(t, 1, stats(t, pool).Objects)

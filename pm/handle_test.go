@@ -10,6 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/heap"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/pm"
 	"example.com/rpcool/rpcool/rpcooltest"
 )
@@ -20,6 +21,7 @@ func handleErr[T any](h pm.Handle[T]) error {
 }
 
 func TestAHandleKnowsThatAnotherProcessReusedItsSlot(t *testing.T) {
+	short.Skip(t, "processes")
 	s := startDaemonSite(t)
 	createPile(t, "pile", inMode(pm.ProcessCrash), 8, 8)
 	writer, reader, other := open(t, "pile"), open(t, "pile", pm.ReadOnly()), puppetOn(t, "pile")
@@ -79,6 +81,7 @@ func TestAHandleOfANewObjectFollowsItsTransaction(t *testing.T) {
 }
 
 func TestHandlesAreLimitedAndGiveTheirRoomBack(t *testing.T) {
+	short.Skip(t, "sizes")
 	rpcooltest.Start(t)
 	pool := create(t, "p", pm.WithMaxSize(8<<20))
 	update(t, pool, func(tx *pm.Tx) (err error) {
@@ -200,6 +203,7 @@ func TestVolatilesRecoverFromTheirLimit(t *testing.T) {
 }
 
 func TestReadersCannotUseUpAWritersVolatiles(t *testing.T) {
+	short.Skip(t, "sizes")
 	rpcooltest.Start(t)
 	writer := create(t, "p", pm.WithMaxSize(8<<20))
 	reader := open(t, "p", pm.ReadOnly())

@@ -38,6 +38,7 @@ func TestOpenReaderSeesAKilledWriterRolledBack(t *testing.T) {
 }
 
 func TestReaderSeesRepairAfterWriterAndDaemonAreKilled(t *testing.T) {
+	short.Skip(t, "processes")
 	eachModeAtSite(t, func(t *testing.T, s *daemonSite, mode pm.Durability) {
 		createPile(t, "pile", inMode(mode))
 		reader, writer := open(t, "pile", pm.ReadOnly()), puppetOn(t, "pile")
@@ -57,6 +58,7 @@ func TestReaderSeesRepairAfterWriterAndDaemonAreKilled(t *testing.T) {
 }
 
 func TestKilledHoldersMutexIsFreedAfterItsRollback(t *testing.T) {
+	short.Skip(t, "processes")
 	eachModeAtSite(t, func(t *testing.T, s *daemonSite, mode pm.Durability) {
 		createPile(t, "pile", inMode(mode), slowLayerBytes)
 		pool, holder := open(t, "pile"), puppetOn(t, "pile")
@@ -92,6 +94,7 @@ func TestKilledHoldersMutexIsFreedAfterItsRollback(t *testing.T) {
 }
 
 func TestKilledReaderEndsItsView(t *testing.T) {
+	short.Skip(t, "processes")
 	eachModeAtSite(t, func(t *testing.T, _ *daemonSite, mode pm.Durability) {
 		createPile(t, "pile", inMode(mode))
 		pool, reader := open(t, "pile"), spawnChild(t, nil, "puppet")
@@ -106,6 +109,7 @@ func TestKilledReaderEndsItsView(t *testing.T) {
 }
 
 func TestGrowthIsVisibleInOtherProcesses(t *testing.T) {
+	short.Skip(t, "processes")
 	eachModeAtSite(t, func(t *testing.T, _ *daemonSite, mode pm.Durability) {
 		createPile(t, "pile", inMode(mode))
 		reader, one, other := open(t, "pile", pm.ReadOnly()), puppetOn(t, "pile"), puppetOn(t, "pile")
@@ -172,6 +176,7 @@ func TestDaemonShutdownLosesNoCommit(t *testing.T) {
 }
 
 func TestLosingEtcdLosesNoPool(t *testing.T) {
+	short.Skip(t, "processes")
 	s := startDaemonSite(t)
 	roots := map[string]*pile{}
 	for _, mode := range softwareModes {
@@ -218,6 +223,7 @@ func TestLosingEtcdLosesNoPool(t *testing.T) {
 // etcd compacts its log once it has applied 100 entries, which at a start races
 // with the election that the daemon calls.
 func TestDaemonRestartsAfterManyGrants(t *testing.T) {
+	short.Skip(t, "processes")
 	s := startDaemonSite(t)
 	createPile(t, "pile", nil, 100)
 	for range 100 {

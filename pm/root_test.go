@@ -7,11 +7,13 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/heap"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/pm"
 	"example.com/rpcool/rpcool/rpcooltest"
 )
 
 func TestRootsAreNamedAndTyped(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	rpcooltest.Start(t)
 	pool := create(t, "p")
 	reader := open(t, "p", pm.ReadOnly())
@@ -58,6 +60,7 @@ func TestRootsAreNamedAndTyped(t *testing.T) {
 }
 
 func TestMigrate(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	type labelled struct {
 		Label string
 		Head  *node
@@ -92,6 +95,7 @@ func TestMigrate(t *testing.T) {
 }
 
 func TestFindingARootDoesNotReadTheOthersAgain(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	rpcooltest.Start(t)
 	pool := create(t, "p", pm.WithDurability(pm.ProcessCrash))
 	first := root[list](t, pool)

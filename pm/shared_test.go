@@ -13,6 +13,7 @@ import (
 
 	"example.com/rpcool/heap"
 	"example.com/rpcool/internal/layout"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/pm"
 	"example.com/rpcool/rpcool/rpcooltest"
 )
@@ -83,6 +84,7 @@ func TestTheLastReleaseFreesASharedValue(t *testing.T) {
 }
 
 func TestALongChainIsReleasedWithoutRecursion(t *testing.T) {
+	short.Skip(t, "sizes")
 	rpcooltest.Start(t)
 	pool := create(t, "p", pm.WithDurability(pm.ProcessCrash))
 	head := &root[owners](t, pool).Owners[0]
@@ -103,6 +105,7 @@ func TestALongChainIsReleasedWithoutRecursion(t *testing.T) {
 }
 
 func TestMisusedCountsFailTheTransaction(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	rpcooltest.Start(t)
 	pool, other := create(t, "p"), create(t, "other")
 	o := newOwners(t, pool, 2)
@@ -149,6 +152,7 @@ type essay struct {
 }
 
 func TestFreeAllReleasesWhatContainersHold(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	rpcooltest.Start(t)
 	pool := create(t, "p", pm.Debug())
 	r := root[struct {
@@ -213,6 +217,7 @@ func init() {
 }
 
 func TestCountsSurviveParallelWritersAndKills(t *testing.T) {
+	short.Skip(t, "processes")
 	eachMode(t, func(t *testing.T, pool *pm.Pool) {
 		o, ctx := newOwners(t, pool, 1), patiently(t)
 		var wg sync.WaitGroup
@@ -258,6 +263,7 @@ func TestTheStoredFormsAreFixed(t *testing.T) {
 }
 
 func TestCloneKeepsTheArrayOfAnEmptySlice(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	rpcooltest.Start(t)
 	pool := create(t, "p")
 	type roomy struct {

@@ -13,12 +13,14 @@ import (
 
 	"example.com/rpcool/heap"
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/internal/window"
 	"example.com/rpcool/pm"
 	"example.com/rpcool/rpcool/rpcooltest"
 )
 
 func TestCommitChecksPointers(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	eachMode(t, func(t *testing.T, pool *pm.Pool) {
 		l := root[list](t, pool)
 		update(t, pool, func(tx *pm.Tx) error { return errors.Join(l.push(tx, 1), l.push(tx, 2)) })
@@ -69,6 +71,7 @@ func TestCommitChecksPointers(t *testing.T) {
 }
 
 func TestCheckFindsWhatCommitCannotSee(t *testing.T) {
+	short.Skip(t, "damage")
 	rpcooltest.Start(t)
 	pool := open(t, "p", pm.Create())
 	l := root[list](t, pool)
@@ -180,6 +183,7 @@ func TestUseAfterTheEnd(t *testing.T) {
 }
 
 func TestOpenRefusals(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	rpcooltest.Start(t)
 	create(t, "p", pm.WithDurability(pm.ProcessCrash))
 	for _, c := range []struct {

@@ -16,6 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/internal/control"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/pm"
 	"example.com/rpcool/rpcool"
 	"example.com/rpcool/rpcool/rpcooltest"
@@ -68,6 +69,7 @@ func serveHere(t *testing.T, opts ...rpcool.ListenOption) *rpcool.Server {
 }
 
 func TestAccessRules(t *testing.T) {
+	short.Skip(t, "permissions")
 	rpcooltest.Start(t)
 	admitStrangers(t)
 	const admitted = "65534 65533 [65532]"
@@ -119,6 +121,7 @@ func runHog(ctx context.Context, args []string) error {
 func gibibytes(n int) string { return strconv.Itoa(n << 30) }
 
 func TestAProcessQuotaCountsEveryHeapAndPool(t *testing.T) {
+	short.Skip(t, "permissions")
 	startDaemon(t, gibibytes(3), gibibytes(100))
 	startServer(t)
 	pool := must(pm.Open(bounded(t), "test/pool", pm.Create(), pm.WithMaxSize(1<<30)))
@@ -142,6 +145,7 @@ func TestAProcessQuotaCountsEveryHeapAndPool(t *testing.T) {
 }
 
 func TestAUserQuotaCountsAllItsProcessesAndStoredPools(t *testing.T) {
+	short.Skip(t, "permissions")
 	d, data := startDaemon(t, gibibytes(100), gibibytes(5))
 	require.NoError(t, must(pm.Open(bounded(t), "test/pool", pm.Create(), pm.WithMaxSize(2<<30))).Close())
 	startServer(t)
@@ -158,6 +162,7 @@ func TestAUserQuotaCountsAllItsProcessesAndStoredPools(t *testing.T) {
 }
 
 func TestAnotherUserCannotUseUpAServersQuota(t *testing.T) {
+	short.Skip(t, "permissions")
 	startDaemon(t, gibibytes(6), gibibytes(100))
 	admitStrangers(t)
 	serveHere(t, rpcool.AllowEveryone())
@@ -167,6 +172,7 @@ func TestAnotherUserCannotUseUpAServersQuota(t *testing.T) {
 }
 
 func TestOneProcessCannotTakeAllTheDaemonsDescriptors(t *testing.T) {
+	short.Skip(t, "descriptors")
 	t.Setenv(descriptorsVariable, "400")
 	startDaemon(t)
 	startServer(t, fmt.Sprint("-heap=", 1<<20))

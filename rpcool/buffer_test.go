@@ -14,6 +14,7 @@ import (
 )
 
 func TestBufferFull(t *testing.T) {
+	short.Skip(t, "sizes")
 	_, conn := connect(t)
 	buf := must(conn.NewBuffer(1024))
 	first := must(heap.Slice[byte](buf, 1000))
@@ -30,6 +31,7 @@ func TestBufferFull(t *testing.T) {
 }
 
 func TestBufferSizeLimits(t *testing.T) {
+	short.Skip(t, "sizes")
 	_, conn := connect(t, "-heap=1048576")
 	for size, want := range map[int]error{0: rpcool.ErrLimit, -1: rpcool.ErrLimit, 2 << 20: heap.ErrFull, math.MaxInt: heap.ErrFull} {
 		require.ErrorIs(t, failure(conn.NewBuffer(size)), want, "size %d", size)
@@ -40,6 +42,7 @@ func TestBufferSizeLimits(t *testing.T) {
 }
 
 func TestRepliesLastUntilReset(t *testing.T) {
+	short.Skip(t, "shared memory")
 	atEachLevel(t, func(t *testing.T, _ *process, conn *rpcool.Conn) {
 		ctx, buf := bounded(t), newBuffer(t, conn)
 		sizes := []int{1, 10, 5000, 3, 100} // one is larger than the buffer
@@ -58,6 +61,7 @@ func TestRepliesLastUntilReset(t *testing.T) {
 }
 
 func TestLargeRepliesAreFreed(t *testing.T) {
+	short.Skip(t, "sizes")
 	atEachLevel(t, func(t *testing.T, _ *process, conn *rpcool.Conn) {
 		ctx, buf := bounded(t), must(conn.NewBuffer(64))
 		for range short.Pick(20, 2) {
@@ -128,6 +132,7 @@ func TestConnectionHeap(t *testing.T) {
 }
 
 func TestHeapsArePrivateByDefault(t *testing.T) {
+	short.Skip(t, "shared memory")
 	_, conn := connect(t)
 	mine, other := newBuffer(t, conn), newBuffer(t, dial(t))
 	in, foreign := must(heap.New[node](mine)), must(heap.New[node](other))

@@ -30,6 +30,7 @@ func TestValuesCrossUnchanged(t *testing.T) {
 }
 
 func TestCyclesAndSharingSurvive(t *testing.T) {
+	short.Skip(t, "shared memory")
 	atEachLevel(t, func(t *testing.T, _ *process, conn *rpcool.Conn) {
 		in, buf := list(2), newBuffer(t, conn)
 		in.Other, in.Next.Next = in.Next, in
@@ -45,6 +46,7 @@ func TestCyclesAndSharingSurvive(t *testing.T) {
 }
 
 func TestLongList(t *testing.T) {
+	short.Skip(t, "sizes")
 	atEachLevel(t, func(t *testing.T, _ *process, conn *rpcool.Conn) {
 		n := short.Pick(200_000, 5000)
 		require.EqualValues(t, n*(n+1)/2, *must(sum.Invoke(bounded(t), conn, list(n))))
@@ -52,6 +54,7 @@ func TestLongList(t *testing.T) {
 }
 
 func TestTrustedGetsTheCallersPointer(t *testing.T) {
+	short.Skip(t, "shared memory")
 	_, conn := connect(t, "-trusted")
 	ctx, buf := bounded(t), newBuffer(t, conn)
 	in := must(heap.Clone(buf, list(1)))
@@ -64,6 +67,7 @@ func TestTrustedGetsTheCallersPointer(t *testing.T) {
 }
 
 func TestDefaultIsAPrivateCopy(t *testing.T) {
+	short.Skip(t, "shared memory")
 	_, conn := connect(t)
 	ctx, buf := bounded(t), newBuffer(t, conn)
 	in := must(heap.Clone(buf, list(1)))
@@ -88,6 +92,7 @@ func TestHandlerSeesPeerAndDeadline(t *testing.T) {
 }
 
 func TestRawMessages(t *testing.T) {
+	short.Skip(t, "shared memory")
 	atEachLevel(t, func(t *testing.T, _ *process, conn *rpcool.Conn) {
 		ctx, buf := bounded(t), newBuffer(t, conn)
 		for _, in := range []string{"", "a", strings.Repeat("odd", 9001)} {
@@ -140,6 +145,7 @@ func TestPanicFailsOneCall(t *testing.T) {
 }
 
 func TestUnknownMethod(t *testing.T) {
+	short.Skip(t, "refusals")
 	_, conn := connect(t)
 	_, err := rpcool.NewMethod[node, node]("Absent").Invoke(bounded(t), conn, nil)
 	require.ErrorIs(t, err, rpcool.ErrUnknownMethod)
@@ -148,6 +154,7 @@ func TestUnknownMethod(t *testing.T) {
 }
 
 func TestTypeMismatchNamesTypeAndField(t *testing.T) {
+	short.Skip(t, "refusals")
 	type node struct {
 		Value       int64
 		Name        string
@@ -167,6 +174,7 @@ func TestTypeMismatchNamesTypeAndField(t *testing.T) {
 }
 
 func TestUnusableMethods(t *testing.T) {
+	short.Skip(t, "refusals")
 	type cart struct{ Items map[string]int }
 	_, conn := connect(t)
 	ctx, buf := bounded(t), newBuffer(t, conn)

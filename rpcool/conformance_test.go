@@ -13,6 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/heap"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/internal/twohosts"
 	"example.com/rpcool/rpcool"
 	"example.com/rpcool/rpcool/rpcooltest"
@@ -51,7 +52,7 @@ func conform(t *testing.T, args ...string) {
 	out, err := cmd.CombinedOutput()
 	require.NoError(t, err, "%s", out)
 	for _, name := range conformance {
-		require.Contains(t, string(out), "--- PASS: "+name+" ")
+		require.Regexp(t, short.Pick("--- PASS: ", "--- (PASS|SKIP): ")+name+" ", string(out))
 	}
 }
 

@@ -10,6 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/heap"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/rpcool"
 	"example.com/rpcool/rpcool/rpcooltest"
 )
@@ -78,6 +79,7 @@ func runMapper(ctx context.Context, args []string) error {
 }
 
 func TestAMapWithStringKeysIsReadInAnotherProcess(t *testing.T) {
+	short.Skip(t, "processes")
 	rpcooltest.Start(t)
 	for _, level := range []rpcool.Isolation{rpcool.Isolated, rpcool.Trusted} {
 		t.Run(level.String(), func(t *testing.T) {

@@ -109,6 +109,7 @@ func TestServerKilled(t *testing.T) {
 }
 
 func TestKilledServersNameIsFreeAtOnce(t *testing.T) {
+	short.Skip(t, "processes")
 	rpcooltest.Start(t)
 	for range short.Pick(10, 2) {
 		server := startServer(t, "-shared")
@@ -145,6 +146,7 @@ func TestClientsDeathCancelsItsHandlers(t *testing.T) {
 }
 
 func TestClientKilledInsideTheAllocator(t *testing.T) {
+	short.Skip(t, "processes")
 	const heapBytes = 16 << 20
 	_, conn := connect(t, "-shared", fmt.Sprint("-heap=", heapBytes))
 	mine := must(heap.Clone(conn.Heap(), list(1000)))
@@ -173,6 +175,7 @@ func TestClientKilledInsideTheAllocator(t *testing.T) {
 }
 
 func TestServerKilledWhileStarting(t *testing.T) {
+	short.Skip(t, "processes")
 	rpcooltest.Start(t)
 	began := time.Now()
 	startServer(t, "-shared").kill()

@@ -14,6 +14,7 @@ import (
 
 	"example.com/rpcool/daemon"
 	"example.com/rpcool/internal/control"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/rpcool"
 )
 
@@ -50,6 +51,7 @@ func stored(cfg daemon.Config, dir string) int {
 }
 
 func TestALoanOutlastsTheClientsDaemon(t *testing.T) {
+	short.Skip(t, "processes")
 	near, far, _ := nearAndFar(t)
 	d, server := startHost(t, near), startServer(t)
 	waited, orphaned := dial(t), dial(t)
@@ -82,6 +84,7 @@ func TestALoanOutlastsTheClientsDaemon(t *testing.T) {
 }
 
 func TestADialFailsIfItsLoanCannotBeStored(t *testing.T) {
+	short.Skip(t, "refusals")
 	p := startTwoHosts(t, false)
 	startServer(t)
 	require.NoError(t, os.WriteFile(filepath.Join(p.Client.Data, "loans"), nil, 0o600))
@@ -89,6 +92,7 @@ func TestADialFailsIfItsLoanCannotBeStored(t *testing.T) {
 }
 
 func TestALoanEndsThoughTheServersHostNoLongerListens(t *testing.T) {
+	short.Skip(t, "processes")
 	near, far, farDaemon := nearAndFar(t)
 	startHost(t, near)
 	server, conn := startServer(t), dial(t)
@@ -108,6 +112,7 @@ func TestALoanEndsThoughTheServersHostNoLongerListens(t *testing.T) {
 }
 
 func TestALoanOutlastsAStoppedServersDaemon(t *testing.T) {
+	short.Skip(t, "processes")
 	near, far, farDaemon := nearAndFar(t)
 	startHost(t, near)
 	server, conn := startServer(t), dial(t)
@@ -123,6 +128,7 @@ func TestALoanOutlastsAStoppedServersDaemon(t *testing.T) {
 }
 
 func TestAHostThatBorrowsNoMoreLeavesNothingBehind(t *testing.T) {
+	short.Skip(t, "processes")
 	near, _, farDaemon := nearAndFar(t)
 	startHost(t, near)
 	startServer(t)

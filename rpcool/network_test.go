@@ -22,6 +22,7 @@ import (
 	"example.com/rpcool/heap"
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/mirror"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/internal/twohosts"
 	"example.com/rpcool/rdma"
 	"example.com/rpcool/rpcool"
@@ -39,6 +40,7 @@ func anotherHost(t *testing.T, cfg daemon.Config, label string) (daemon.Config, 
 }
 
 func TestOnlyTheClustersHostsMayCall(t *testing.T) {
+	short.Skip(t, "permissions")
 	p := startTwoHosts(t, true)
 	startServer(t)
 	ours, theirs := p.Client.Network.TLS, must(twohosts.NewTLS(net.ParseIP(*wireIP)))
@@ -61,6 +63,7 @@ func TestOnlyTheClustersHostsMayCall(t *testing.T) {
 }
 
 func TestPlainTextStaysOnLoopback(t *testing.T) {
+	short.Skip(t, "permissions")
 	cfg := startTwoHosts(t, false).Server
 	cfg.Network.Listen = ":0"
 	_, _, err := anotherHost(t, cfg, "open")
@@ -72,6 +75,7 @@ func TestPlainTextStaysOnLoopback(t *testing.T) {
 }
 
 func TestChannelsRulesHoldOverTheNetwork(t *testing.T) {
+	short.Skip(t, "permissions")
 	p := startTwoHosts(t, true)
 	admitStrangers(t)
 	require.NoError(t, os.Chmod(filepath.Dir(filepath.Dir(p.Client.Socket)), 0o711))
@@ -112,6 +116,7 @@ func TestAReplyFromAPoolIsAConsistentCopy(t *testing.T) {
 }
 
 func TestAddressesStayTakenWhileTheServerMapsThem(t *testing.T) {
+	short.Skip(t, "processes")
 	startTwoHosts(t, false)
 	server := startServer(t)
 	place := func(conn *rpcool.Conn) uint64 { return address(must(heap.New[node](newBuffer(t, conn)))) }
@@ -171,6 +176,7 @@ func TestAContextEndsACallThatAStoppedServerDoesNotRead(t *testing.T) {
 }
 
 func TestAPointerIntoTheAllocatorFailsOneCall(t *testing.T) {
+	short.Skip(t, "refusals")
 	startTwoHosts(t, false)
 	startServer(t)
 	conn := dial(t)
@@ -254,6 +260,7 @@ func TestACallGivenUpBeforeItLeftDoesNotRun(t *testing.T) {
 }
 
 func TestCloneMovesDataBetweenTransports(t *testing.T) {
+	short.Skip(t, "shared memory")
 	p := startTwoHosts(t, false)
 	startServer(t, "-trusted")
 	far := dial(t)

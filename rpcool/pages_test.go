@@ -151,6 +151,7 @@ func (p *pagedPair) serverSharedKiB() (kib int) {
 }
 
 func TestOnlyThePagesThatAreTouchedMove(t *testing.T) {
+	short.Skip(t, "shared memory")
 	const words = 4 << 20
 	p := startPaged(t, words)
 	require.EqualValues(t, 3*words/2, p.must(touch, access{Count: 4, Step: words / 4}))
@@ -161,6 +162,7 @@ func TestOnlyThePagesThatAreTouchedMove(t *testing.T) {
 }
 
 func TestWithoutPagingAnArgumentIsSentWhole(t *testing.T) {
+	short.Skip(t, "shared memory")
 	p := startPaged(t, 1<<20, "unpaged")
 	require.Greater(t, p.serverSharedKiB(), 8<<10)
 }
@@ -219,6 +221,7 @@ func TestTwoEndsThatKeepWritingOnePageBothGetOn(t *testing.T) {
 }
 
 func TestPagedObjectsMayPointIntoBuffers(t *testing.T) {
+	short.Skip(t, "shared memory")
 	p := startPaged(t, 1<<16)
 	first, last := must(heap.Clone(p.Heap(), &node{Value: 1})), must(heap.Clone(newBuffer(t, p.Conn), &node{Value: 10}))
 	require.EqualValues(t, 1, p.must(touch, access{List: first}))
@@ -229,6 +232,7 @@ func TestPagedObjectsMayPointIntoBuffers(t *testing.T) {
 }
 
 func TestFreedPagesAreZerosAtBothEnds(t *testing.T) {
+	short.Skip(t, "shared memory")
 	p := startPaged(t, 1<<16)
 	for range 2 {
 		block := must(heap.New[[4 << 20]int64](p.Heap()))
@@ -321,6 +325,7 @@ func TestCloseDoesNotWaitForPagingToBegin(t *testing.T) {
 
 // This process is the client's daemon too, and so cannot have its pages moved.
 func TestWherePagingIsDeniedArgumentsAreSentWithinABudget(t *testing.T) {
+	short.Skip(t, "sizes")
 	startTwoHosts(t, false)
 	server := startServer(t, "-trusted", "-heap=4194304")
 	conn := dial(t)

@@ -27,6 +27,7 @@ type nodeWords struct{ value, name, nameLen, tags, tagsLen, tagsCap, next, other
 func wordsOf(n *node) *nodeWords { return (*nodeWords)(unsafe.Pointer(n)) }
 
 func TestGoHeapArgumentIsRefused(t *testing.T) {
+	short.Skip(t, "refusals")
 	atEachLevel(t, func(t *testing.T, _ *process, conn *rpcool.Conn) {
 		_, err := sum.Call(bounded(t), newBuffer(t, conn), &node{})
 		require.ErrorIs(t, err, rpcool.ErrBadPointer)
@@ -35,6 +36,7 @@ func TestGoHeapArgumentIsRefused(t *testing.T) {
 }
 
 func TestIsolatedRefusesBadPointers(t *testing.T) {
+	short.Skip(t, "refusals")
 	_, conn := connect(t)
 	buf := newBuffer(t, conn)
 	in := must(heap.New[node](buf))
@@ -65,6 +67,7 @@ func TestIsolatedRefusesBadPointers(t *testing.T) {
 }
 
 func TestIsolatedArgumentLimit(t *testing.T) {
+	short.Skip(t, "sizes")
 	_, conn := connect(t, "-max-argument=4096")
 	require.ErrorIs(t, failure(sum.Invoke(bounded(t), conn, list(1000))), rpcool.ErrLimit)
 	require.ErrorIs(t, failure(upper.Invoke(bounded(t), conn, make([]byte, 5000))), rpcool.ErrLimit)
@@ -72,6 +75,7 @@ func TestIsolatedArgumentLimit(t *testing.T) {
 }
 
 func TestIsolatedArgumentChangingInFlight(t *testing.T) {
+	short.Skip(t, "shared memory")
 	_, conn := connect(t)
 	ctx, buf := bounded(t), newBuffer(t, conn)
 	in := must(heap.Clone(conn.Heap(), list(2)))
@@ -93,6 +97,7 @@ func TestIsolatedArgumentChangingInFlight(t *testing.T) {
 }
 
 func TestTrustedFaultIsAnError(t *testing.T) {
+	short.Skip(t, "refusals")
 	_, conn := connect(t, "-trusted")
 	buf := newBuffer(t, conn)
 	in := must(heap.New[node](buf))
@@ -104,6 +109,7 @@ func TestTrustedFaultIsAnError(t *testing.T) {
 }
 
 func TestRepliesNeverPointIntoTheServer(t *testing.T) {
+	short.Skip(t, "shared memory")
 	_, conn := connect(t, "-trusted")
 	_, err := dangle.Call(bounded(t), newBuffer(t, conn), nil)
 	require.ErrorIs(t, err, rpcool.ErrBadPointer)
@@ -142,6 +148,7 @@ func TestGarbageInTheSlots(t *testing.T) {
 }
 
 func TestBadRoomIsRefused(t *testing.T) {
+	short.Skip(t, "refusals")
 	_, conn := connect(t)
 	raw := dialRaw(t)
 	raw.Reach.Store(1)
@@ -161,6 +168,7 @@ func TestBadRoomIsRefused(t *testing.T) {
 }
 
 func TestBadEnvelopesAreRefused(t *testing.T) {
+	short.Skip(t, "refusals")
 	_, conn := connect(t, "-trusted")
 	raw := dialRaw(t)
 	raw.Reach.Store(1)

@@ -65,6 +65,7 @@ func runCaller(ctx context.Context, args []string) error {
 // Each client is killed part-way through a run of dials. The window holds 80
 // heaps of this size, so leaked addresses soon make a dial fail.
 func TestConnectAndKillLeaksNothing(t *testing.T) {
+	short.Skip(t, "processes")
 	const dials = 20
 	clients := 150
 	if testing.Short() || underRaceDetector() {
@@ -125,6 +126,7 @@ func TestIdleConnectionsBurnNothing(t *testing.T) {
 
 // The rate of such a crowd, beside a Unix socket's, is in bench/.
 func TestMoreBusyClientsThanCores(t *testing.T) {
+	short.Skip(t, "processes")
 	rpcooltest.Start(t)
 	startServer(t, "-trusted")
 	ctx := bounded(t)

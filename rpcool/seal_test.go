@@ -95,6 +95,7 @@ func TestSealedHandlerGetsTheClientsOwnPages(t *testing.T) {
 }
 
 func TestSealedArgumentMustLieInItsBuffer(t *testing.T) {
+	short.Skip(t, "refusals")
 	_, conn := connectSealed(t)
 	ctx, buf := bounded(t), newBuffer(t, conn)
 	outside := must(heap.Clone(conn.Heap(), list(1)))
@@ -110,6 +111,7 @@ func TestSealedArgumentMustLieInItsBuffer(t *testing.T) {
 }
 
 func TestAStrayWriteFaultsInTheSender(t *testing.T) {
+	short.Skip(t, "refusals")
 	server, conn := connectSealed(t)
 	ctx, buf := bounded(t), newBuffer(t, conn)
 	in := must(heap.Clone(buf, list(1)))
@@ -238,6 +240,7 @@ func TestSealedCallToOwnProcessBeforeServe(t *testing.T) {
 }
 
 func TestCheckedReplies(t *testing.T) {
+	short.Skip(t, "shared memory")
 	rpcooltest.Start(t)
 	startServer(t, "-trusted")
 	ctx := bounded(t)
@@ -289,6 +292,7 @@ func runConfined(ctx context.Context, _ []string) error {
 }
 
 func TestAServerMayRequireConfinement(t *testing.T) {
+	short.Skip(t, "permissions")
 	rpcooltest.Start(t)
 	spawn(t, "sealserver", "confined").expect("ready")
 	err := failure(rpcool.Dial(bounded(t), channel))

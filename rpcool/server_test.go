@@ -15,6 +15,7 @@ import (
 
 	"example.com/rpcool/heap"
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/internal/window"
 	"example.com/rpcool/rpcool"
 	"example.com/rpcool/rpcool/rpcooltest"
@@ -37,6 +38,7 @@ func TestNoDaemon(t *testing.T) {
 }
 
 func TestSocketOptionOverridesEnvironment(t *testing.T) {
+	short.Skip(t, "refusals")
 	socket := rpcool.WithSocket(rpcooltest.Start(t))
 	t.Setenv("RPCOOL_SOCKET", filepath.Join(t.TempDir(), "sock"))
 	listen(t, socket)
@@ -44,6 +46,7 @@ func TestSocketOptionOverridesEnvironment(t *testing.T) {
 }
 
 func TestChannelNames(t *testing.T) {
+	short.Skip(t, "refusals")
 	_, conn := connect(t)
 	ctx := bounded(t)
 	_, err := rpcool.Dial(ctx, "test/absent")
@@ -57,6 +60,7 @@ func TestChannelNames(t *testing.T) {
 }
 
 func TestOptionLimits(t *testing.T) {
+	short.Skip(t, "refusals")
 	rpcooltest.Start(t)
 	for i, option := range []rpcool.ListenOption{
 		rpcool.WithHeapSize(-1), rpcool.WithHeapSize(1<<20 - 1), rpcool.WithHeapSize(256<<30 + 1),
@@ -72,6 +76,7 @@ func TestOptionLimits(t *testing.T) {
 }
 
 func TestServeReportsMistakenHandlers(t *testing.T) {
+	short.Skip(t, "refusals")
 	rpcooltest.Start(t)
 	nothing := func(*rpcool.Call, *none) (*none, error) { return nil, nil }
 	for name, tc := range map[string]struct {
@@ -162,6 +167,7 @@ func TestShutdownGivesUpAtItsDeadline(t *testing.T) {
 }
 
 func TestWindowOccupied(t *testing.T) {
+	short.Skip(t, "refusals")
 	_, conn := connect(t)
 	spawn(t, "squatter").expect("refused")
 	requireServing(t, conn)

@@ -19,6 +19,7 @@ import (
 	"example.com/rpcool/internal/media"
 	"example.com/rpcool/internal/member"
 	"example.com/rpcool/internal/puddle"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/pm"
 	"example.com/rpcool/rpcool/rpcooltest"
 )
@@ -49,6 +50,7 @@ type (
 )
 
 func TestOddValuesTravel(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	rpcooltest.Start(t)
 	pool := open(t, "p", pm.Create(), pm.WithDurability(pm.ProcessCrash))
 	r := root[struct{ O *oddities }](pool)
@@ -70,6 +72,7 @@ func TestOddValuesTravel(t *testing.T) {
 }
 
 func TestEmptyPoolsTravel(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	rpcooltest.Start(t)
 	for _, size := range []int64{8 << 20, 1 << 40} {
 		name := fmt.Sprint(size)
@@ -108,6 +111,7 @@ func TestExportSeesARollbackThatWasNotCounted(t *testing.T) {
 }
 
 func TestEachCloneKeepsItsDurability(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	rpcooltest.Start(t)
 	require.NoError(t, errors.Join(
 		open(t, "cache", pm.Create(), pm.WithDurability(pm.ProcessCrash)).Close(),
@@ -120,6 +124,7 @@ func TestEachCloneKeepsItsDurability(t *testing.T) {
 
 // A root that led to a free slot would lead to whatever is put there next.
 func TestClearedRootStaysCleared(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	rpcooltest.Start(t)
 	pool := open(t, "p", pm.Create(), pm.WithDurability(pm.ProcessCrash))
 	var number *int64
@@ -166,6 +171,7 @@ func withType(t *testing.T, forged *puddle.Type) []byte {
 
 // A program would put its own among values of this type, which has no pointer map.
 func TestTypeCannotBorrowAFingerprint(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	rpcooltest.Start(t)
 	schema := layout.Schema{{Shape: "struct#1"}, {Index: 1, Field: "A *int64\n1 B", Shape: "int64"}}
 	require.Equal(t, must(layout.For[struct {
@@ -179,6 +185,7 @@ func TestTypeCannotBorrowAFingerprint(t *testing.T) {
 
 // Each byte of such a shape costs over a hundred to lay out.
 func TestShapesAreBounded(t *testing.T) {
+	short.Skip(t, "sizes")
 	rpcooltest.Start(t)
 	schema := layout.Schema{{Shape: "[0]struct#1"}}
 	for range 11_000 {
@@ -206,6 +213,7 @@ func TestExportSeesParallelTransactions(t *testing.T) {
 }
 
 func TestWriterIsKilledDuringExport(t *testing.T) {
+	short.Skip(t, "processes")
 	if os.Getenv("RPCOOL_TEST_WRITER") != "" {
 		pool := open(t, "p")
 		value := root[int64](pool)

@@ -23,6 +23,7 @@ import (
 	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/puddle"
 	"example.com/rpcool/internal/relocate"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/internal/window"
 	"example.com/rpcool/pm"
 	"example.com/rpcool/rpcool/rpcooltest"
@@ -102,6 +103,7 @@ func receive(t testing.TB, file io.Reader) ([]export.Pool, []export.Target, erro
 }
 
 func TestAccidentsAreNamed(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	file := fixture(1)
 	require.True(t, bytes.Equal(file, parse(file).file()))
 	refused := func(b []byte, why string) {
@@ -142,6 +144,7 @@ type target struct {
 type last struct{ A, B *int64 }
 
 func TestForgeriesAreRefused(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	rpcooltest.Start(t)
 	pool := open(t, "p", pm.Create(), pm.WithMaxSize(8<<20))
 	r := root[target](pool)
@@ -238,6 +241,7 @@ func TestForgeriesAreRefused(t *testing.T) {
 
 // What is remembered of one pointer must not vouch for the next.
 func TestForgeryAmongItsLikes(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	type pair struct {
 		Node   *node
 		Number int64
@@ -270,6 +274,7 @@ func TestForgeryAmongItsLikes(t *testing.T) {
 }
 
 func TestCatalogIsBounded(t *testing.T) {
+	short.Skip(t, "sizes")
 	rpcooltest.Start(t)
 	pool := open(t, "p", pm.Create(), pm.WithDurability(pm.ProcessCrash))
 	var zeros []byte
@@ -335,7 +340,7 @@ func FuzzImport(f *testing.F) {
 		}
 	}
 	rng := rand.New(rand.NewPCG(5, 6))
-	for range 20 {
+	for range short.Pick(20, 1) {
 		f.Add(rng.Uint32(), uint64(1)<<rng.IntN(64), rng.Uint32(), rng.Uint32())
 	}
 	f.Add(uint32(0), uint64(0), uint32(0), uint32(0))

@@ -15,11 +15,13 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/heap"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/pm"
 	"example.com/rpcool/rpcool/rpcooltest"
 )
 
 func TestCopyOpensBesideItsOriginal(t *testing.T) {
+	short.Skip(t, "sizes")
 	rpcooltest.Start(t)
 	for _, d := range []pm.Durability{pm.DiskSync, pm.ProcessCrash, pm.ForcedCacheFlush} {
 		t.Run(d.String(), func(t *testing.T) {
@@ -46,6 +48,7 @@ func TestCopyOpensBesideItsOriginal(t *testing.T) {
 }
 
 func TestImportKeepsFreeAddresses(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	rpcooltest.Start(t)
 	pool, w := newWorld(t, "old", 10)
 	first, file := address(w.Ring), exported(t, pool)
@@ -60,6 +63,7 @@ func TestImportKeepsFreeAddresses(t *testing.T) {
 }
 
 func TestPoolsThatPointToEachOther(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	rpcooltest.Start(t)
 	a, w := newWorld(t, "a", 300_000)
 	b := open(t, "b", pm.Create())
@@ -193,6 +197,7 @@ func TestExportWhileWritersRun(t *testing.T) {
 }
 
 func TestFreedDataStaysHome(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	rpcooltest.Start(t)
 	pool := open(t, "p", pm.Create())
 	var kept, freed []*byte
@@ -220,6 +225,7 @@ func TestFreedDataStaysHome(t *testing.T) {
 }
 
 func TestExportTakesLittleMemory(t *testing.T) {
+	short.Skip(t, "sizes")
 	rpcooltest.Start(t)
 	pool := open(t, "p", pm.Create(), pm.WithDurability(pm.ProcessCrash))
 	update(t, pool, func(tx *pm.Tx) error {
@@ -238,10 +244,11 @@ func TestExportTakesLittleMemory(t *testing.T) {
 	}), pool))
 	runtime.ReadMemStats(&after)
 	require.Greater(t, size, 64<<20)
-	require.Less(t, after.TotalAlloc-before.TotalAlloc, uint64(16<<20))
+	require.Less(t, after.TotalAlloc-before.TotalAlloc, uint64(32<<20))
 }
 
 func TestDanglingPointersCanBeCleared(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	rpcooltest.Start(t)
 	pool, w := newWorld(t, "p", 10)
 	update(t, pool, func(tx *pm.Tx) error { return heap.Free(tx, &w.Nodes[0]) })

@@ -19,6 +19,7 @@ import (
 	"example.com/rpcool/heap"
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/export"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/pm"
 	"example.com/rpcool/rpcool/rpcooltest"
 )
@@ -203,6 +204,7 @@ func TestWriteFixture(t *testing.T) {
 }
 
 func TestEveryVersionImports(t *testing.T) {
+	short.Skip(t, "one goroutine")
 	rpcooltest.Start(t)
 	for version := 1; version <= export.Version; version++ {
 		var first uintptr
