@@ -19,13 +19,14 @@ import (
 
 const (
 	repository = "../.."
-	// patience bounds every wait, so it only matters when a test fails.
-	patience = 60 * time.Second
+	// patience bounds every wait, so it only matters when a test fails. Half of it must
+	// outlast a pause, which lasts until another host has swept the window.
+	patience = 3 * time.Minute
 )
 
 // run returns a command's standard output. An error has its standard error.
 func run(name string, args ...string) (string, error) {
-	ctx, cancel := context.WithTimeout(context.Background(), 8*patience) // a cold build
+	ctx, cancel := context.WithTimeout(context.Background(), 3*patience) // a cold build
 	defer cancel()
 	out, err := exec.CommandContext(ctx, name, args...).Output()
 	if exit, ok := errors.AsType[*exec.ExitError](err); ok {
