@@ -7,7 +7,6 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
-	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -103,7 +102,9 @@ func TestPowerFailsAtEveryStep(t *testing.T) {
 		})
 	}
 	fresh := func(steps int) *device {
-		return &device{cache: slices.Clone(original), durable: slices.Clone(original), left: steps}
+		// An image has addresses past its last puddle, and the race detector checks that.
+		clone := func() []byte { return append(make([]byte, 0, len(original)+64), original...) }
+		return &device{cache: clone(), durable: clone(), left: steps}
 	}
 	whole := fresh(0)
 	require.NoError(t, move(whole, new(uint64)))

@@ -14,6 +14,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/pm/fams"
 )
 
@@ -75,7 +76,7 @@ func TestAgainstAModel(t *testing.T) {
 		path, rng, random := tempPath(t), rand.New(rand.NewPCG(1, 2)), rand.NewChaCha8([32]byte{})
 		now := make([]byte, 1_500_001)
 		f, synced := open(t, path, len(now), opts...), slices.Clone(now)
-		for step := range 150 {
+		for step := range short.Pick(150, 30) {
 			switch choice := rng.IntN(20); {
 			case choice < 10:
 				size := 1 + rng.IntN([]int{1, 100, 100, 10_000, 400_000, len(now)}[rng.IntN(6)])
