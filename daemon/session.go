@@ -163,7 +163,7 @@ func (s *session) handle(m *control.Message, files *[]*os.File) error {
 	case control.OpHello:
 		return s.hello(m)
 	case control.OpStatus:
-		return s.report(m, func() *control.Message { return &control.Message{Status: s.status()} })
+		return s.report(m, s.statusMessage)
 	case control.OpMetrics:
 		return s.report(m, s.packedMetrics)
 	case control.OpHosts, control.OpEvictHost, control.OpRemoveHost:

@@ -21,10 +21,18 @@ func (s *session) report(m *control.Message, answer func() *control.Message) err
 	return s.answer(m, answer())
 }
 
+// statusMessage has what a collector needs too, which metrics do without.
+func (s *session) statusMessage() *control.Message {
+	all := s.seesAllNeighbours()
+	st := s.status()
+	st.AllNeighbours = all
+	return &control.Message{Status: st}
+}
+
 func (s *session) status() *control.Status {
 	// Empty lists stay lists in JSON.
 	st := &control.Status{
-		Protocol: control.Version, PID: os.Getpid(), AllNeighbours: s.seesAllNeighbours(),
+		Protocol: control.Version, PID: os.Getpid(),
 		Pools:    s.poolStatus(nil),
 		Channels: []control.ChannelStatus{}, Connections: []control.ConnectionStatus{}, Heaps: []control.HeapStatus{}, Users: []control.UserStatus{},
 	}
