@@ -10,8 +10,9 @@ import (
 
 // Sizes of the hardware's units.
 const (
-	LineBytes = 64
-	PageBytes = 4096
+	LineBytes     = 64
+	PageBytes     = 4096
+	HugePageBytes = 2 << 20
 )
 
 // Pointer returns addr as a pointer. If addr is on the Go heap, the caller

@@ -15,8 +15,6 @@ import (
 	"example.com/rpcool/internal/window"
 )
 
-const hugeBytes = 2 << 20
-
 func addressWindow() Finding {
 	return lack{Fatal, "No program can map a heap or a pool.",
 		"Run `ulimit -v unlimited`, or set LimitAS=infinity in the unit. Emulators and sanitizers may take the range.",
@@ -25,7 +23,7 @@ func addressWindow() Finding {
 
 // withHeapFile calls use with a file such as holds a heap.
 func withHeapFile(use func(*os.File) error) error {
-	f, err := window.NewFile("probe", hugeBytes)
+	f, err := window.NewFile("probe", mem.HugePageBytes)
 	if err != nil {
 		return err
 	}
@@ -79,7 +77,7 @@ func procFiles() Finding {
 
 func hugePages() Finding {
 	err := withHeapFile(func(f *os.File) error {
-		m, err := window.Map(f, mem.Range{Base: window.Base + hugeBytes, Size: hugeBytes})
+		m, err := window.Map(f, mem.Range{Base: window.Base + mem.HugePageBytes, Size: mem.HugePageBytes})
 		if err != nil {
 			return err
 		}

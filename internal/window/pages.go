@@ -70,10 +70,9 @@ func Discard(r mem.Range) error {
 // in memory and the kernel has them to spare, it uses huge pages, which
 // save page faults and misses in the TLB.
 func CommitHuge(r mem.Range) error {
-	const hugeBytes = 2 << 20
-	for at := r.Base; at+hugeBytes <= r.End(); at += hugeBytes {
+	for at := r.Base; at+mem.HugePageBytes <= r.End(); at += mem.HugePageBytes {
 		// The kernel collapses only what has a page.
-		if Commit(mem.Range{Base: at, Size: mem.PageBytes}) != nil || unix.Madvise(mem.Bytes(at, hugeBytes), unix.MADV_COLLAPSE) != nil {
+		if Commit(mem.Range{Base: at, Size: mem.PageBytes}) != nil || unix.Madvise(mem.Bytes(at, mem.HugePageBytes), unix.MADV_COLLAPSE) != nil {
 			break
 		}
 	}

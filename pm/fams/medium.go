@@ -12,8 +12,6 @@ import (
 	"example.com/rpcool/internal/window"
 )
 
-const hugePageBytes = 2 << 20
-
 // medium is a writer's file, as package synclog needs it.
 type medium struct {
 	media.OS
@@ -46,7 +44,7 @@ func (m *medium) Map(length int64) ([]byte, error) {
 		if err := more.Map(int(m.Fd()), int64(m.mapped), prot, m.mode.MapFlags()); err != nil {
 			return nil, errs.Full.Errorf("cannot map %s: %w", m.Name(), err)
 		}
-		if from := m.place.Base + m.mapped&^(hugePageBytes-1); m.eager && m.mode.Flushes() {
+		if from := m.place.Base + m.mapped&^(mem.HugePageBytes-1); m.eager && m.mode.Flushes() {
 			_ = window.CommitHuge(mem.Range{Base: from, Size: more.End() - from}) // then its pages fault in
 		}
 		// Reading ahead would cache the file in large units, and a changed line would have one written whole.

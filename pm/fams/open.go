@@ -121,7 +121,7 @@ func (f *File) open(path string, size int, cfg config) error {
 	largest := max(size, int(state.Size))
 	f.maxBytes = max(largest, cmp.Or(cfg.maxBytes, min(max(defaultMaxBytes, 4*largest), synclog.MaxBytes)))
 	if f.memory.Marks, err = dirty.Reserve(uintptr(f.maxBytes)); err == nil {
-		f.medium.place, err = mem.Reserve(uintptr(synclog.Length(int64(f.maxBytes))), hugePageBytes)
+		f.medium.place, err = mem.Reserve(uintptr(synclog.Length(int64(f.maxBytes))), mem.HugePageBytes)
 	}
 	if err != nil {
 		return noMemory(err)
