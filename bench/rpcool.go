@@ -31,7 +31,7 @@ func serveRPCool(address string) error { return serveWith(address) }
 
 func serveWith(address string, opts ...rpcool.ListenOption) error {
 	name, socket := channel(address)
-	srv, err := rpcool.Listen(context.Background(), name, append(opts, socket)...)
+	srv, err := rpcool.Listen(context.Background(), name, append(opts, socket, rpcool.WithPaging())...)
 	if err != nil {
 		return err
 	}

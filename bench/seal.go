@@ -108,7 +108,7 @@ func (s sealing) dial(address string) (client, error) {
 		batch = batchBuffers
 	}
 	if s.confined {
-		if err := seal.ConfineAt(ctx, localdaemon.Socket(filepath.Dir(address))); err != nil {
+		if err := seal.Confine(ctx, seal.WithSocket(localdaemon.Socket(filepath.Dir(address)))); err != nil {
 			return client{}, err
 		}
 	}

@@ -52,7 +52,7 @@ func (ch *channel) mayLeave(why string) error {
 	case why == "":
 		return nil
 	}
-	return errs.Unsupported.Errorf("%q %s, and so can be dialled only on host %q", ch.spec.Name, why, ch.server.cfg.Label)
+	return errs.Unsupported.Errorf("%q %s, and so can be dialled only on host %q", ch.spec.Name, why, ch.server.cfg.HostName)
 }
 
 // mayOpen applies a pool's mode as a file's is applied, but that a privileged

@@ -5,10 +5,10 @@ import (
 	"os"
 	"time"
 
+	"example.com/rpcool/internal/cluster"
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/pod"
-	"example.com/rpcool/orchestrator"
 )
 
 // channel is a name and its server. Daemon.mu guards what changes.
@@ -60,7 +60,7 @@ func checkSpec(spec control.ChannelSpec) error {
 	case spec.Depth < 1 || spec.Depth > control.MaxDepth:
 		return errs.Limit.Errorf("a queue depth of %d; choose from 1 to %d", spec.Depth, control.MaxDepth)
 	}
-	return orchestrator.CheckName(spec.Name)
+	return cluster.CheckName(spec.Name)
 }
 
 // listen takes the shared heap of a server that listens again.

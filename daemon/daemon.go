@@ -26,11 +26,11 @@ import (
 	"sync"
 	"time"
 
+	"example.com/rpcool/internal/cluster"
 	"example.com/rpcool/internal/confine"
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/quota"
 	"example.com/rpcool/internal/store"
-	"example.com/rpcool/orchestrator"
 )
 
 // Config says where a daemon lives.
@@ -39,9 +39,9 @@ type Config struct {
 	Socket string       // empty for RPCOOL_SOCKET or the user's default
 	Log    *slog.Logger // nil to discard
 
-	Etcd  Etcd
-	Label string        // the host's name for people; empty for the kernel's
-	Lease time.Duration // whole seconds, from 2; 0 for the default
+	Etcd     Etcd
+	HostName string        // for people; empty for the kernel's
+	Lease    time.Duration // whole seconds, from 2; 0 for the default
 
 	// Fence is a program that is run with the name and the id of a host that has been
 	// lost for FenceAfter, and exits with 0 once that host is off. It may be empty.
@@ -69,7 +69,7 @@ type Daemon struct {
 	id      string // the host's
 	key     []byte // signs tickets
 	store   store.Store
-	host    *orchestrator.Host
+	host    *cluster.Host
 	pod     *seat // or nil
 	monitor monitor
 	tiers   tiering
@@ -113,8 +113,8 @@ func Start(ctx context.Context, cfg Config) (*Daemon, error) {
 		guards: map[string]*confine.Guard{},
 		store:  store.Store(cfg.Data), pools: map[string]*pool{}, decisions: map[[16]byte]int{},
 	}
-	if d.cfg.Label == "" {
-		d.cfg.Label, _ = os.Hostname() // then it has none
+	if d.cfg.HostName == "" {
+		d.cfg.HostName, _ = os.Hostname() // then it has none
 	}
 	if d.log == nil {
 		d.log = slog.New(slog.DiscardHandler)
@@ -164,8 +164,8 @@ func (d *Daemon) start(ctx context.Context) (err error) {
 	}
 	joining, cancel := context.WithTimeout(ctx, etcdPatience)
 	defer cancel()
-	if d.host, err = orchestrator.Join(joining, cli, orchestrator.Config{
-		Host: d.id, Label: d.cfg.Label, Prefix: d.cfg.Etcd.Prefix, Lease: d.cfg.Lease, Pools: ranges, Earlier: earlier, Address: address, Log: d.log,
+	if d.host, err = cluster.Join(joining, cli, cluster.Config{
+		Host: d.id, Label: d.cfg.HostName, Prefix: d.cfg.Etcd.Prefix, Lease: d.cfg.Lease, Pools: ranges, Earlier: earlier, Address: address, Log: d.log,
 	}); err != nil {
 		return err
 	}

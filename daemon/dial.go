@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"example.com/rpcool/internal/cluster"
 	"example.com/rpcool/internal/confine"
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
@@ -14,7 +15,6 @@ import (
 	"example.com/rpcool/internal/pod"
 	"example.com/rpcool/internal/queue"
 	"example.com/rpcool/internal/window"
-	"example.com/rpcool/orchestrator"
 )
 
 // dialDescriptors is how many more the daemon has open during a dial.
@@ -124,7 +124,7 @@ func unknown(name string) error {
 
 // admit returns the channel called name, if this host serves it and its rules allow the client.
 func (d *Daemon) admit(ctx context.Context, name string, client control.Peer, groups []uint32) (ch *channel, _ error) {
-	if err := orchestrator.CheckName(name); err != nil {
+	if err := cluster.CheckName(name); err != nil {
 		return nil, err
 	}
 	served := func() bool {

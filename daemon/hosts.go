@@ -7,9 +7,9 @@ import (
 	"strings"
 	"time"
 
+	"example.com/rpcool/internal/cluster"
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
-	"example.com/rpcool/orchestrator"
 )
 
 // A host whose lease has lapsed may only be slow, and still map all that it had.
@@ -25,7 +25,7 @@ const (
 // fencePatience bounds a run of the fence program.
 const fencePatience = 2 * time.Minute
 
-func stateOf(h orchestrator.HostInfo) string {
+func stateOf(h cluster.HostInfo) string {
 	switch {
 	case h.Live:
 		return "live"
@@ -54,10 +54,10 @@ func (s *session) dropHost(op control.Op, name string) error {
 	if !s.privileged() {
 		return errs.Denied.Errorf("only root and the daemon's user may evict a host, and you are user %d", s.peer.UID)
 	}
-	var found []orchestrator.HostInfo
+	var found []cluster.HostInfo
 	for _, h := range s.host.Hosts() {
 		if h.ID == name {
-			found = []orchestrator.HostInfo{h}
+			found = []cluster.HostInfo{h}
 			break
 		} else if h.Label == name {
 			found = append(found, h)
@@ -120,7 +120,7 @@ func (d *Daemon) watchHosts() {
 	}
 }
 
-func (d *Daemon) fenceUntilDone(ctx context.Context, h orchestrator.HostInfo) {
+func (d *Daemon) fenceUntilDone(ctx context.Context, h cluster.HostInfo) {
 	for wait := d.cfg.FenceAfter; d.cfg.Fence != ""; wait = max(wait, time.Second) {
 		select {
 		case <-time.After(wait):
@@ -139,7 +139,7 @@ func (d *Daemon) fenceUntilDone(ctx context.Context, h orchestrator.HostInfo) {
 	}
 }
 
-func (d *Daemon) fence(ctx context.Context, h orchestrator.HostInfo) error {
+func (d *Daemon) fence(ctx context.Context, h cluster.HostInfo) error {
 	// This fails on a host that is cut off from etcd itself, and may be the lost one to others.
 	unlock, err := d.host.TryLock(ctx, h)
 	if err != nil {

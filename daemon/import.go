@@ -8,13 +8,13 @@ import (
 	"os"
 	"slices"
 
+	"example.com/rpcool/internal/cluster"
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/quota"
 	"example.com/rpcool/internal/relocate"
 	"example.com/rpcool/internal/store"
-	"example.com/rpcool/orchestrator"
 )
 
 // intake is the pools that a session is importing. The daemon reads no export:
@@ -76,7 +76,7 @@ func (s *session) beginImport(specs []control.PoolSpec) (_ []control.PoolSpec, e
 		key := store.Key(spec.Name)
 		p := &pool{key: key, dir: s.store.Dir(key), ours: true, recovered: true}
 		p.manifest, err = s.newManifest(&specs[i])
-		if err := errors.Join(orchestrator.CheckName(spec.Name), err); err != nil {
+		if err := errors.Join(cluster.CheckName(spec.Name), err); err != nil {
 			return nil, err
 		}
 		if s.inPod(&specs[i]) {

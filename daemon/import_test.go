@@ -52,7 +52,7 @@ func TestPoolOfAPodIsCloned(t *testing.T) {
 	r := newRigs(t, 1)[0]
 	pool, n := r.note("a", pm.Create(), pm.InPod(), pm.WithMaxSize(8<<20))
 	r.write(pool, n, "text", n)
-	require.ErrorIs(t, pm.Clone(r.bounded(), pool, "a"), pm.ErrExists)
+	require.ErrorIs(t, pm.Clone(r.bounded(), pool, "a"), pm.ErrNameTaken)
 	require.NoError(t, pm.Clone(r.bounded(), pool, "b"))
 	_, copied := r.note("b")
 	require.True(t, copied != n && copied.Text == "text" && copied.Peer == copied)

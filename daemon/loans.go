@@ -13,9 +13,9 @@ import (
 	"strings"
 	"time"
 
+	"example.com/rpcool/internal/cluster"
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
-	"example.com/rpcool/orchestrator"
 )
 
 // loan is addresses of a run that another host may map. No lock here can show that, and
@@ -108,16 +108,16 @@ func (d *Daemon) returned(l loan) bool {
 }
 
 // findHost returns, for an id that is not among hosts, one that holds nothing.
-func findHost(hosts []orchestrator.HostInfo, id string) orchestrator.HostInfo {
-	if i := slices.IndexFunc(hosts, func(host orchestrator.HostInfo) bool { return host.ID == id }); i >= 0 {
+func findHost(hosts []cluster.HostInfo, id string) cluster.HostInfo {
+	if i := slices.IndexFunc(hosts, func(host cluster.HostInfo) bool { return host.ID == id }); i >= 0 {
 		return hosts[i]
 	}
-	return orchestrator.HostInfo{}
+	return cluster.HostInfo{}
 }
 
 // mayBorrow reports whether host may map another's heap. A run that borrows has
 // an address, and its pledge keeps it an extent for as long as the heap is mapped.
-func mayBorrow(host orchestrator.HostInfo) bool {
+func mayBorrow(host cluster.HostInfo) bool {
 	switch {
 	case host.Evicted:
 		return false
@@ -128,7 +128,7 @@ func mayBorrow(host orchestrator.HostInfo) bool {
 }
 
 // warnIfUnasked says so if host has a loan, and no address at which to ask for it.
-func (d *Daemon) warnIfUnasked(host orchestrator.HostInfo) {
+func (d *Daemon) warnIfUnasked(host cluster.HostInfo) {
 	if host.Address != "" || !mayBorrow(host) {
 		return
 	}

@@ -22,7 +22,7 @@ import (
 	"golang.org/x/net/netutil"
 	"golang.org/x/sys/unix"
 
-	"example.com/rpcool/orchestrator"
+	"example.com/rpcool/internal/cluster"
 )
 
 const (
@@ -148,7 +148,7 @@ func (m *monitor) checkEtcd() error {
 	if err != nil {
 		return fmt.Errorf("etcd: %w", err)
 	}
-	if !slices.ContainsFunc(hosts, func(h orchestrator.HostInfo) bool { return h.ID == m.id && h.Live }) {
+	if !slices.ContainsFunc(hosts, func(h cluster.HostInfo) bool { return h.ID == m.id && h.Live }) {
 		return errors.New("etcd: this host's lease has lapsed")
 	}
 	return nil

@@ -7,14 +7,14 @@ import (
 	"os"
 	"slices"
 
+	"example.com/rpcool/internal/cluster"
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/mirror"
 	"example.com/rpcool/internal/paging"
 	"example.com/rpcool/internal/quota"
-	"example.com/rpcool/orchestrator"
-	"example.com/rpcool/rdma"
+	"example.com/rpcool/internal/wiring"
 )
 
 // The two ends of a link over the network each ask their daemon for a pager, with
@@ -34,7 +34,7 @@ type meeting struct {
 
 func (m meeting) connect(ctx context.Context, server bool) (io.ReadWriteCloser, error) {
 	defer func() { _ = m.socket.Close() }() // the wire has its own descriptor
-	wire, _, err := rdma.Connect(ctx, m.socket, rdma.Config{Server: server, Secret: m.secret})
+	wire, _, err := wiring.Connect(ctx, m.socket, wiring.Config{Server: server, Secret: m.secret})
 	return wire, err
 }
 
@@ -111,7 +111,7 @@ func (s *session) runPager(m *control.Message, l *link, cfg paging.Config, fault
 
 func (d *Daemon) callPager(ctx context.Context, key pagerKey, hostID string) (io.ReadWriteCloser, error) {
 	hosts := d.host.Hosts()
-	i := slices.IndexFunc(hosts, func(host orchestrator.HostInfo) bool { return host.ID == hostID })
+	i := slices.IndexFunc(hosts, func(host cluster.HostInfo) bool { return host.ID == hostID })
 	if i < 0 {
 		return nil, errs.PeerGone.Errorf("the server's host has left the cluster")
 	}

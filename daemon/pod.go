@@ -14,12 +14,12 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"example.com/rpcool/internal/cluster"
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/pod"
 	"example.com/rpcool/internal/quota"
-	"example.com/rpcool/orchestrator"
 )
 
 // Pod says which memory this host shares with others.
@@ -41,7 +41,7 @@ const DefaultPodHeapBytes = 16 << 20
 type seat struct {
 	*Daemon
 	device *pod.Device
-	grants *orchestrator.Pod
+	grants *cluster.Pod
 	post   *pod.Post
 	number int
 	base   uint64
@@ -101,13 +101,13 @@ func (p *seat) sit(ctx context.Context) error {
 	device.Claim()
 	// Joining frees what the device does not show in use, so a host that may hold something verifies it first.
 	hosts := p.host.Hosts()
-	if i := slices.IndexFunc(hosts, func(h orchestrator.HostInfo) bool { return h.ID == p.id && h.Pod == p.cfg.Pod.Name }); i >= 0 {
+	if i := slices.IndexFunc(hosts, func(h cluster.HostInfo) bool { return h.ID == p.id && h.Pod == p.cfg.Pod.Name }); i >= 0 {
 		if err := p.meet(ctx, hosts[i].Seat); err != nil {
 			return err
 		}
 	}
 	p.base = label.Base
-	p.grants, err = p.host.JoinPod(ctx, orchestrator.PodConfig{
+	p.grants, err = p.host.JoinPod(ctx, cluster.PodConfig{
 		Name: p.cfg.Pod.Name, ID: label.ID, Base: label.Base, Bytes: device.Bytes, Align: device.Align,
 		Seat: device.SeatOf(p.id), Pools: p.poolRanges(), Held: p.held,
 	})
@@ -175,7 +175,7 @@ func (p *seat) verify(ctx context.Context) error {
 	}
 }
 
-func (p *seat) greet(ctx context.Context, h orchestrator.HostInfo) bool {
+func (p *seat) greet(ctx context.Context, h cluster.HostInfo) bool {
 	ctx, cancel := context.WithTimeout(ctx, 500*time.Millisecond)
 	defer cancel()
 	answer, err := p.post.Ask(ctx, h.Seat, nil)
@@ -225,7 +225,7 @@ func (s *session) mayMap() error {
 	if s.privileged() || inGroup(s.peer, s.groups, s.cfg.Pod.Groups...) {
 		return nil
 	}
-	return errs.Denied.Errorf("user %d on host %q may not map the memory of pod %q; see the daemon's --pod-group", s.peer.UID, s.cfg.Label, s.cfg.Pod.Name)
+	return errs.Denied.Errorf("user %d on host %q may not map the memory of pod %q; see the daemon's --pod-group", s.peer.UID, s.cfg.HostName, s.cfg.Pod.Name)
 }
 
 func (p *seat) place(a pod.Area) *control.Device {

@@ -9,11 +9,11 @@ import (
 
 	"github.com/vmihailenco/msgpack/v5"
 
+	"example.com/rpcool/internal/cluster"
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/pack"
 	"example.com/rpcool/internal/pod"
-	"example.com/rpcool/orchestrator"
 )
 
 // A link between hosts is in the server's host's part of the device. Each daemon
@@ -49,7 +49,7 @@ const (
 func linkPin(serial uint64, e pod.End) int64 { return int64(serial%(1<<serialBits))<<1 | int64(e) }
 
 // dialFar dials a channel that another host of the pod serves.
-func (s *session) dialFar(m *control.Message, host orchestrator.HostInfo) error {
+func (s *session) dialFar(m *control.Message, host cluster.HostInfo) error {
 	p := s.pod
 	if err := s.mayMap(); err != nil {
 		return err
@@ -60,7 +60,7 @@ func (s *session) dialFar(m *control.Message, host orchestrator.HostInfo) error 
 	}
 	defer refund()
 	request := farDial{rand.Uint64N(1<<serialBits) | 1, m.Spec.Name, s.peer, s.groups[:min(len(s.groups), maxFarGroups)]}
-	request.Client.Host = s.cfg.Label
+	request.Client.Host = s.cfg.HostName
 	pin := linkPin(request.Serial, pod.Client)
 	client, err := p.newEnd(pin)
 	defer closeEnd(client)
@@ -92,7 +92,7 @@ func (p *seat) newEnd(pin int64) (*control.Link, error) {
 func closeEnd(end *control.Link) { _ = control.CloseFiles(end.Ledger, end.Pin, end.Queue, end.Socket) }
 
 // askFar has the other host make the link, and registers this end.
-func (s *session) askFar(host orchestrator.HostInfo, request farDial, client *control.Link) (*link, error) {
+func (s *session) askFar(host cluster.HostInfo, request farDial, client *control.Link) (*link, error) {
 	p := s.pod
 	ctx, cancel := context.WithTimeout(s.ctx, farPatience)
 	defer cancel()
@@ -179,7 +179,7 @@ func (p *seat) acceptFar(r pod.Request) (answer farAnswer, _ error) {
 	pin := linkPin(request.Serial, pod.Server)
 	for l := range p.device.Links() {
 		if l.Serial == request.Serial {
-			return answer, errs.PeerGone.Errorf("the daemon of host %q restarted during the dial; dial again", p.cfg.Label)
+			return answer, errs.PeerGone.Errorf("the daemon of host %q restarted during the dial; dial again", p.cfg.HostName)
 		}
 	}
 	server, err := p.newEnd(pin)

@@ -9,6 +9,7 @@ import (
 	"os"
 	"slices"
 
+	"example.com/rpcool/internal/cluster"
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/gate"
@@ -19,7 +20,6 @@ import (
 	"example.com/rpcool/internal/quota"
 	"example.com/rpcool/internal/repair"
 	"example.com/rpcool/internal/store"
-	"example.com/rpcool/orchestrator"
 )
 
 // A pool in a pod belongs to no daemon. Each admits and rolls back its own host's
@@ -140,7 +140,7 @@ func (s *session) createPodPool(spec *control.PoolSpec) error {
 	if spec.Mode != media.Auto && spec.Mode != pod.Mode {
 		return errs.Unsupported.Errorf("a pool in a pod has the durability %v, not %v", pod.Mode, spec.Mode)
 	}
-	if err := cmp.Or(s.mayMap(), orchestrator.CheckName(spec.Name)); err != nil || !spec.Create {
+	if err := cmp.Or(s.mayMap(), cluster.CheckName(spec.Name)); err != nil || !spec.Create {
 		return err
 	}
 	unlock, err := p.lock(s.ctx)
@@ -295,7 +295,7 @@ func (p *seat) describe(pool pod.Pool) control.PoolStatus {
 	hosts := p.host.Hosts()
 	for _, m := range desk.Members() {
 		opener := control.Peer{PID: m.PID}
-		if i := slices.IndexFunc(hosts, func(h orchestrator.HostInfo) bool { return h.Pod == st.Pod && h.Seat == m.Host }); i >= 0 {
+		if i := slices.IndexFunc(hosts, func(h cluster.HostInfo) bool { return h.Pod == st.Pod && h.Seat == m.Host }); i >= 0 {
 			opener.Host = hosts[i].Label
 		}
 		if m.Host != gate.NoHost {

@@ -6,9 +6,9 @@ import (
 	"slices"
 	"time"
 
+	"example.com/rpcool/internal/cluster"
 	"example.com/rpcool/internal/gate"
 	"example.com/rpcool/internal/pod"
-	"example.com/rpcool/orchestrator"
 )
 
 // Another host goes:
@@ -30,7 +30,7 @@ func (p *seat) maintain() {
 			return nil
 		})
 	})
-	seated, cleared := false, map[orchestrator.HostInfo]bool{}
+	seated, cleared := false, map[cluster.HostInfo]bool{}
 	p.every(podLook, func() (err error) {
 		for _, h := range p.host.Hosts() {
 			if h.Evicted && h.Pod == p.cfg.Pod.Name && h.ID != p.id {
@@ -94,7 +94,7 @@ func (p *seat) silent(number int) bool {
 }
 
 // hears reports whether h shares this host's pod, and is beating there.
-func (p *seat) hears(h orchestrator.HostInfo) bool {
+func (p *seat) hears(h cluster.HostInfo) bool {
 	return p != nil && h.Pod == p.cfg.Pod.Name && !p.silent(h.Seat)
 }
 
@@ -138,7 +138,7 @@ func (p *seat) tendPools() (err error) {
 }
 
 // succeed does for an evicted host what its daemon would have.
-func (p *seat) succeed(h orchestrator.HostInfo, cleared map[orchestrator.HostInfo]bool) error {
+func (p *seat) succeed(h cluster.HostInfo, cleared map[cluster.HostInfo]bool) error {
 	serving := func() bool {
 		for l := range p.device.Links() {
 			if l.Seats[pod.Server] == h.Seat && !l.Over() {
@@ -173,7 +173,7 @@ func (p *seat) succeed(h orchestrator.HostInfo, cleared map[orchestrator.HostInf
 
 var errMovedOn = errors.New("the host is back, or vacated")
 
-func (p *seat) clear(ctx context.Context, h orchestrator.HostInfo, stillEvicted func() error, serving func() bool) error {
+func (p *seat) clear(ctx context.Context, h cluster.HostInfo, stillEvicted func() error, serving func() bool) error {
 	unlock, err := p.lock(ctx)
 	if err != nil {
 		return err

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"example.com/rpcool/internal/cluster"
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/gate"
@@ -17,7 +18,6 @@ import (
 	"example.com/rpcool/internal/puddle"
 	"example.com/rpcool/internal/quota"
 	"example.com/rpcool/internal/store"
-	"example.com/rpcool/orchestrator"
 )
 
 // pool is a pool in the data directory.
@@ -167,7 +167,7 @@ func (p *pool) pinned(kind int64) error {
 // lockPool returns the pool called name with pool.work held. If create is not nil
 // and there is none, that makes it.
 func (s *session) lockPool(name string, create func(*pool) error) (*pool, error) {
-	if err := orchestrator.CheckName(name); err != nil {
+	if err := cluster.CheckName(name); err != nil {
 		return nil, err
 	}
 	for key := store.Key(name); ; {

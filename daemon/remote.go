@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 
+	"example.com/rpcool/internal/cluster"
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/mem"
@@ -12,7 +13,6 @@ import (
 	"example.com/rpcool/internal/pod"
 	"example.com/rpcool/internal/queue"
 	"example.com/rpcool/internal/window"
-	"example.com/rpcool/orchestrator"
 )
 
 // A link over a wire has a copy of its heap on each host, and each daemon knows it
@@ -46,14 +46,14 @@ func wiredHeapBytes(spec control.ChannelSpec) uint64 {
 }
 
 // dialRemote dials a channel over the network.
-func (s *session) dialRemote(m *control.Message, host orchestrator.HostInfo) error {
+func (s *session) dialRemote(m *control.Message, host cluster.HostInfo) error {
 	refund, err := s.spend(dialDescriptors)
 	if err != nil {
 		return err
 	}
 	defer refund()
 	caller := s.peer
-	caller.Host = s.cfg.Label
+	caller.Host = s.cfg.HostName
 	var client *control.Link
 	err = s.call(s.ctx, host.Address, func(x *exchange) error {
 		offer, err := x.ask(&control.Message{
@@ -90,7 +90,7 @@ func (s *session) dialRemote(m *control.Message, host orchestrator.HostInfo) err
 }
 
 // newWiredLink registers the session's end of a link to host.
-func (s *session) newWiredLink(offer *control.Message, host orchestrator.HostInfo) (*link, error) {
+func (s *session) newWiredLink(offer *control.Message, host cluster.HostInfo) (*link, error) {
 	if err := checkSpec(offer.Spec); err != nil {
 		return nil, err
 	}
@@ -123,7 +123,7 @@ func (d *Daemon) answerHost(ctx context.Context, x *exchange) error {
 	case err != nil:
 		return err
 	case m.Host != d.id:
-		return errs.PeerGone.Errorf("that address is now host %q's; check each daemon's --advertise", d.cfg.Label)
+		return errs.PeerGone.Errorf("that address is now host %q's; check each daemon's --advertise", d.cfg.HostName)
 	case m.Op == control.OpDial:
 		return d.acceptRemote(ctx, x, m)
 	case m.Op == control.OpPage:
@@ -180,7 +180,7 @@ func (d *Daemon) acceptRemote(ctx context.Context, x *exchange, m *control.Messa
 func (d *Daemon) borrow(ctx context.Context, l *link, ch *channel) (err error) {
 	h, end := l.heap, &l.ends[pod.Server]
 	if d.host.Holds(mem.Range{Base: uintptr(h.base), Size: uintptr(h.item.Amount)}) {
-		return errs.Window.Errorf("the addresses from %#x are host %q's own; the hosts must share an etcd", h.base, d.cfg.Label)
+		return errs.Window.Errorf("the addresses from %#x are host %q's own; the hosts must share an etcd", h.base, d.cfg.HostName)
 	}
 	if err = end.charges.add(ch.server.spend(linkDescriptors)); err == nil {
 		err = end.charges.add(d.book.Hold(&h.item, ch.server.serverAccounts(l.ends[pod.Client].peer)...))

@@ -14,8 +14,7 @@ import (
 )
 
 func TestMain(m *testing.M) {
-	// A member that a peer asks for its version as it stops never answers.
-	goleak.VerifyTestMain(m, goleak.IgnoreAnyFunction("go.etcd.io/etcd/server/v3/etcdserver.(*EtcdServer).StorageVersion"))
+	goleak.VerifyTestMain(m)
 }
 
 func embedIn(t *testing.T, dir string) *Embedded {

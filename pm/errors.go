@@ -9,7 +9,7 @@ var (
 	ErrVersion      error = errs.Version      // the daemon or the pool is from another release
 	ErrBadName      error = errs.BadName      // a pool's or root's name is malformed
 	ErrNotFound     error = errs.NotFound     // there is no such pool or root
-	ErrExists       error = errs.NameTaken    // an import or a clone was to take another pool's name
+	ErrNameTaken    error = errs.NameTaken    // an import or a clone was to take another pool's name
 	ErrDenied       error = errs.Denied       // the pool's mode forbids it, or it was opened read-only
 	ErrBusy         error = errs.Busy         // the pool is open somewhere
 	ErrLimit        error = errs.Limit        // a size or count is outside its stated limit

@@ -18,7 +18,7 @@ import (
 	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/mirror"
 	"example.com/rpcool/internal/queue"
-	"example.com/rpcool/rdma"
+	"example.com/rpcool/internal/wiring"
 )
 
 // inbound is the server's end of a wire. It stands in for the client at the link's
@@ -59,9 +59,9 @@ func newInbound(l *link, grant *control.Link) *inbound {
 // connect makes the wire, and tells the client the Trusted methods.
 func (in *inbound) connect() error {
 	l := in.link
-	ctx, cancel := context.WithTimeout(in.ctx, rdma.Silence)
+	ctx, cancel := context.WithTimeout(in.ctx, wiring.Silence)
 	defer cancel()
-	wire, overVerbs, err := rdma.Connect(ctx, in.socket, rdma.Config{Server: true, Secret: in.secret})
+	wire, overVerbs, err := wiring.Connect(ctx, in.socket, wiring.Config{Server: true, Secret: in.secret})
 	if _ = in.socket.Close(); err != nil { // the wire has its own descriptor
 		return err
 	}

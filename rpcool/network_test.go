@@ -24,14 +24,14 @@ import (
 	"example.com/rpcool/internal/mirror"
 	"example.com/rpcool/internal/short"
 	"example.com/rpcool/internal/twohosts"
-	"example.com/rpcool/rdma"
+	"example.com/rpcool/internal/wiring"
 	"example.com/rpcool/rpcool"
 )
 
 // anotherHost starts a daemon like cfg's, with data and a socket of its own.
 func anotherHost(t *testing.T, cfg daemon.Config, label string) (daemon.Config, *daemon.Daemon, error) {
 	dir := filepath.Dir(filepath.Dir(cfg.Data))
-	cfg.Label, cfg.Data, cfg.Socket = label, filepath.Join(dir, label, "data"), twohosts.Socket(dir, label)
+	cfg.HostName, cfg.Data, cfg.Socket = label, filepath.Join(dir, label, "data"), twohosts.Socket(dir, label)
 	d, err := daemon.Start(bounded(t), cfg)
 	if err == nil {
 		closeAtEnd(t, d)
@@ -188,12 +188,12 @@ func TestAPointerIntoTheAllocatorFailsOneCall(t *testing.T) {
 }
 
 // dialWire is a connection without the library, so it can send what it likes.
-func dialWire(t *testing.T) rdma.Wire {
+func dialWire(t *testing.T) wiring.Wire {
 	session := must(control.Open(bounded(t), control.SocketPath()))
 	closeAtEnd(t, session)
 	link := must(session.Dial(bounded(t), channel, "", nil))
 	closeAtEnd(t, link)
-	wire, _, err := rdma.Connect(bounded(t), link.Socket, rdma.Config{Secret: link.Wire.Secret})
+	wire, _, err := wiring.Connect(bounded(t), link.Socket, wiring.Config{Secret: link.Wire.Secret})
 	require.NoError(t, err)
 	closeAtEnd(t, wire)
 	return wire

@@ -61,7 +61,7 @@ type listenConfig struct {
 	socket       string
 	spec         control.ChannelSpec
 	waits        bool
-	unpaged      bool
+	pages        bool
 	uncounted    bool
 	maxArgBytes  int64
 	pool         *member.Member

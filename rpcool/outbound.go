@@ -12,7 +12,7 @@ import (
 	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/mirror"
 	"example.com/rpcool/internal/queue"
-	"example.com/rpcool/rdma"
+	"example.com/rpcool/internal/wiring"
 )
 
 // outbound is the client's end of a wire. It stands in for the server at the
@@ -41,7 +41,7 @@ type flying struct {
 const maxListed = 1 << 12
 
 func (c *Conn) connectWire(ctx context.Context, l *control.Link, insist Transport) error {
-	wire, overVerbs, err := rdma.Connect(ctx, l.Socket, rdma.Config{Secret: l.Wire.Secret, NoVerbs: insist == TCP})
+	wire, overVerbs, err := wiring.Connect(ctx, l.Socket, wiring.Config{Secret: l.Wire.Secret, NoVerbs: insist == TCP})
 	if err != nil {
 		return wireError(ctx, err)
 	}

@@ -18,7 +18,7 @@ import (
 	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/mirror"
 	"example.com/rpcool/internal/paging"
-	"example.com/rpcool/rdma"
+	"example.com/rpcool/internal/wiring"
 )
 
 // Over a wire, the objects of Conn.Heap get to the server in one of two ways. The way
@@ -30,11 +30,13 @@ import (
 // pagingBytes is the size from which an argument is worth paging.
 const pagingBytes = 256 << 10
 
-// WithoutPaging has clients on other hosts always send all that an argument reaches.
-// Use it unless each Trusted handler can recover from a fault wherever it touches its
-// argument: the pages are lost with the link or a daemon. A goroutine that the handler
-// starts cannot by default, and nor can a send of the form ch <- in.Field.
-func WithoutPaging() ListenOption { return listenOption(func(c *listenConfig) { c.unpaged = true }) }
+// WithPaging lets the pages of a client on another host move here as handlers touch them,
+// where both hosts allow userfaultfd. Without it, each call sends all that its argument reaches.
+//
+// The pages are lost with the link or a daemon, so each Trusted handler must be able to
+// recover from a fault wherever it touches its argument. A goroutine that the handler starts
+// cannot by default, and nor can a send of the form ch <- in.Field: the server would die.
+func WithPaging() ListenOption { return listenOption(func(c *listenConfig) { c.pages = true }) }
 
 // Paging reports whether the pages of Conn.Heap now move to a server on another host
 // as it touches them. If not, each call sends all that its argument reaches.
@@ -110,7 +112,7 @@ func (l *lending) start(ctx context.Context) error {
 	if err := paging.Available(); err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, rdma.Silence)
+	ctx, cancel := context.WithTimeout(ctx, wiring.Silence)
 	defer cancel()
 	go func() { // Close waits for this call
 		select {
@@ -182,7 +184,7 @@ func (b *borrowing) start(ask *mirror.Frame) (verdict mirror.Frame) {
 	defer b.mu.Unlock()
 	verdict.Kind = mirror.Page
 	// A confined process could not make the region inaccessible without its daemon.
-	if s.unpaged || !s.trustsAny() || confine.Active() || b.users > 0 || b.end() != nil {
+	if !s.pages || !s.trustsAny() || confine.Active() || b.users > 0 || b.end() != nil {
 		return verdict
 	}
 	ctx, cancel := context.WithTimeout(s.base, daemonPatience)

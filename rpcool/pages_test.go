@@ -60,8 +60,8 @@ var (
 
 func runPageServer(ctx context.Context, args []string) error {
 	opts := []rpcool.ListenOption{rpcool.WithHeapSize(128 << 20)}
-	if len(args) > 0 {
-		opts = append(opts, rpcool.WithoutPaging())
+	if len(args) == 0 {
+		opts = append(opts, rpcool.WithPaging())
 	}
 	srv, err := rpcool.Listen(ctx, channel, opts...)
 	if err != nil {
@@ -161,7 +161,7 @@ func TestOnlyThePagesThatAreTouchedMove(t *testing.T) {
 	require.EqualValues(t, words*(words-1)/2, p.must(touchCopy, access{Count: words, Step: 1}))
 }
 
-func TestWithoutPagingAnArgumentIsSentWhole(t *testing.T) {
+func TestByDefaultAnArgumentIsSentWhole(t *testing.T) {
 	short.Skip(t, "shared memory")
 	p := startPaged(t, 1<<20, "unpaged")
 	require.Greater(t, p.serverSharedKiB(), 8<<10)

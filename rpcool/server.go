@@ -40,7 +40,7 @@ type Server struct {
 
 	sealing  atomic.Bool // some method is Sealed; it does not change once started
 	confined bool        // clients must be
-	unpaged  bool
+	pages    bool
 
 	spins      bool
 	pollers    []poller
@@ -88,7 +88,7 @@ func Listen(ctx context.Context, name string, opts ...ListenOption) (*Server, er
 		o.applyListen(&cfg)
 	}
 	s := &Server{
-		name: name, spec: cfg.spec, maxArgBytes: uintptr(cfg.maxArgBytes), pool: cfg.pool, confined: cfg.spec.Confined, unpaged: cfg.unpaged, interceptors: cfg.interceptors,
+		name: name, spec: cfg.spec, maxArgBytes: uintptr(cfg.maxArgBytes), pool: cfg.pool, confined: cfg.spec.Confined, pages: cfg.pages, interceptors: cfg.interceptors,
 		base:  context.WithoutCancel(ctx),
 		spins: spin.Cores() > 0, pollers: make([]poller, min(max(spin.Cores(), 1), tally.MaxPollers)), links: map[*link]struct{}{},
 		mistaken: make(chan struct{}, 1), watch: make(chan struct{}, 1), drained: make(chan struct{}, 1),

@@ -25,12 +25,21 @@ import (
 // userfaultfd, process_vm_writev, 32-bit programs and set-user-ID. If the daemon
 // ends, seals can no longer be released, and the process must be restarted to make
 // Sealed calls.
-func Confine(ctx context.Context) error { return ConfineAt(ctx, control.SocketPath()) }
-
-// ConfineAt is Confine for the daemon at socket, in place of RPCOOL_SOCKET or the default.
-func ConfineAt(ctx context.Context, socket string) error {
-	if err := confine.Process(ctx, socket); err != nil {
+func Confine(ctx context.Context, opts ...Option) error {
+	cfg := config{socket: control.SocketPath()}
+	for _, opt := range opts {
+		opt(&cfg)
+	}
+	if err := confine.Process(ctx, cfg.socket); err != nil {
 		return fmt.Errorf("seal: confine: %w", err)
 	}
 	return nil
 }
+
+// Option configures Confine.
+type Option func(*config)
+
+type config struct{ socket string }
+
+// WithSocket names the daemon's socket, in place of RPCOOL_SOCKET or the default.
+func WithSocket(path string) Option { return func(c *config) { c.socket = path } }

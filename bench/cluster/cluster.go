@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 
-	"example.com/rpcool/orchestrator"
+	"example.com/rpcool/internal/cluster"
 )
 
 const (
@@ -14,30 +14,30 @@ const (
 	defaultBytes = 1 << 30
 )
 
-// cluster is some hosts under a prefix of their own, and their live heaps.
-type cluster struct {
-	hosts []*orchestrator.Host
+// fleet is some hosts under a prefix of their own, and their live heaps.
+type fleet struct {
+	hosts []*cluster.Host
 	heaps []heap
 	mixed bool // sizes vary
 	rand  *rand.Rand
 }
 
 type heap struct {
-	host *orchestrator.Host
+	host *cluster.Host
 	base uint64
 }
 
 // with calls f with a new cluster that has no heaps.
-func (b *bench) with(ctx context.Context, hosts int, f func(*cluster) error) (err error) {
+func (b *bench) with(ctx context.Context, hosts int, f func(*fleet) error) (err error) {
 	b.clusters++
-	prefix, c := fmt.Sprintf("/%d", b.clusters), &cluster{rand: rand.New(rand.NewPCG(1, 2))}
+	prefix, c := fmt.Sprintf("/%d", b.clusters), &fleet{rand: rand.New(rand.NewPCG(1, 2))}
 	defer func() {
 		for _, h := range c.hosts {
 			err = errors.Join(err, h.Close())
 		}
 	}()
 	for i := range hosts {
-		h, err := orchestrator.Join(ctx, b.etcd.Client(), orchestrator.Config{Host: fmt.Sprintf("host%02d", i), Prefix: prefix})
+		h, err := cluster.Join(ctx, b.etcd.Client(), cluster.Config{Host: fmt.Sprintf("host%02d", i), Prefix: prefix})
 		if err != nil {
 			return err
 		}
@@ -47,7 +47,7 @@ func (b *bench) with(ctx context.Context, hosts int, f func(*cluster) error) (er
 }
 
 // size is the default, or from 2 MiB to 1 GiB with small ones likelier.
-func (c *cluster) size() uint64 {
+func (c *fleet) size() uint64 {
 	if !c.mixed {
 		return defaultBytes
 	}
@@ -56,7 +56,7 @@ func (c *cluster) size() uint64 {
 
 // fill deals heaps to the first holders hosts. With mixed sizes it grants twice
 // as many and releases a random half, which leaves holes.
-func (c *cluster) fill(ctx context.Context, heaps, holders int) error {
+func (c *fleet) fill(ctx context.Context, heaps, holders int) error {
 	total := heaps
 	if c.mixed {
 		total *= 2
@@ -78,7 +78,7 @@ func (c *cluster) fill(ctx context.Context, heaps, holders int) error {
 }
 
 // churn replaces a random heap by a new one on the same host, n times.
-func (c *cluster) churn(ctx context.Context, n int) (err error) {
+func (c *fleet) churn(ctx context.Context, n int) (err error) {
 	for range n {
 		h := &c.heaps[c.rand.IntN(len(c.heaps))]
 		h.host.Release(h.base)

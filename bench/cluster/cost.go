@@ -20,24 +20,24 @@ const (
 type costRow struct {
 	name           string
 	mixed, oneHost bool
-	turn           func(*cluster, context.Context) (nanoseconds float64, err error)
+	turn           func(*fleet, context.Context) (nanoseconds float64, err error)
 }
 
 var costRows = []costRow{
-	{name: "1 GiB, all hosts", turn: (*cluster).timeChurn},
-	{name: "1 GiB, one host", oneHost: true, turn: (*cluster).timeChurn},
-	{name: "fragmented, all hosts", mixed: true, turn: (*cluster).timeChurn},
-	{name: "fragmented, one host", mixed: true, oneHost: true, turn: (*cluster).timeChurn},
-	{name: "through etcd", turn: (*cluster).timeTaking},
+	{name: "1 GiB, all hosts", turn: (*fleet).timeChurn},
+	{name: "1 GiB, one host", oneHost: true, turn: (*fleet).timeChurn},
+	{name: "fragmented, all hosts", mixed: true, turn: (*fleet).timeChurn},
+	{name: "fragmented, one host", mixed: true, oneHost: true, turn: (*fleet).timeChurn},
+	{name: "through etcd", turn: (*fleet).timeTaking},
 }
 
-func (c *cluster) timeChurn(ctx context.Context) (float64, error) {
+func (c *fleet) timeChurn(ctx context.Context) (float64, error) {
 	began := time.Now()
 	err := c.churn(ctx, churnsInATurn)
 	return float64(time.Since(began)) / churnsInATurn, err
 }
 
-func (c *cluster) timeTaking(ctx context.Context) (float64, error) {
+func (c *fleet) timeTaking(ctx context.Context) (float64, error) {
 	time.Sleep(settling)
 	h, began := c.hosts[0], time.Now()
 	base, err := h.Grant(ctx, hugeBytes)
@@ -53,9 +53,9 @@ func (b *bench) costs(ctx context.Context) (string, error) {
 	table := figure.Row("Grant", fmt.Sprintf("ns with %d heaps", fewHeaps), fmt.Sprintf("ns with %d", b.heaps)) + "|---|--:|--:|\n"
 	for _, row := range costRows {
 		var times [2][]float64
-		err := b.with(ctx, b.hosts, func(few *cluster) error {
-			return b.with(ctx, b.hosts, func(many *cluster) (err error) {
-				times, err = b.compare(ctx, row, [2]*cluster{few, many})
+		err := b.with(ctx, b.hosts, func(few *fleet) error {
+			return b.with(ctx, b.hosts, func(many *fleet) (err error) {
+				times, err = b.compare(ctx, row, [2]*fleet{few, many})
 				return err
 			})
 		})
@@ -69,7 +69,7 @@ func (b *bench) costs(ctx context.Context) (string, error) {
 }
 
 // compare fills the clusters with few heaps and with many, and gives them turns.
-func (b *bench) compare(ctx context.Context, row costRow, clusters [2]*cluster) (times [2][]float64, err error) {
+func (b *bench) compare(ctx context.Context, row costRow, clusters [2]*fleet) (times [2][]float64, err error) {
 	holders := b.hosts
 	if row.oneHost {
 		holders = 1

@@ -79,7 +79,7 @@ func (b *bench) traffic(ctx context.Context) (string, error) {
 	for _, hosts := range []int{b.hosts / 4, b.hosts} {
 		for _, heaps := range []int{fewHeaps, b.heaps} {
 			var filling, running load
-			err := b.with(ctx, hosts, func(c *cluster) (err error) {
+			err := b.with(ctx, hosts, func(c *fleet) (err error) {
 				if filling, err = b.count(ctx, func() error { return c.fill(ctx, heaps, hosts) }); err != nil {
 					return err
 				}
@@ -104,7 +104,7 @@ func (b *bench) traffic(ctx context.Context) (string, error) {
 }
 
 // live replaces as many heaps as there are ten times a second, for period.
-func (c *cluster) live(ctx context.Context, period time.Duration) error {
+func (c *fleet) live(ctx context.Context, period time.Duration) error {
 	tick, end := time.Tick(100*time.Millisecond), time.After(period)
 	for {
 		if err := c.churn(ctx, len(c.heaps)); err != nil {

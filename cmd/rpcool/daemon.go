@@ -48,7 +48,7 @@ SIGTERM or SIGINT shuts it down cleanly; a second one ends it at once.`,
 	etcd.define(cmd, &cfg.Etcd)
 	flags := cmd.Flags()
 	flags.StringVar(&cfg.Data, "data", defaultDataDir(), "`directory` for the daemon's state")
-	flags.StringVar(&cfg.Label, "host-name", "", "this host's `name` in the cluster (default: the kernel's)")
+	flags.StringVar(&cfg.HostName, "host-name", "", "this host's `name` in the cluster (default: the kernel's)")
 	flags.DurationVar(&cfg.Lease, "lease", daemon.DefaultLease, "how long a silent host counts as live: whole seconds, from 2")
 	flags.StringVar(&cfg.Fence, "fence", "", "`program` that is given a lost host's name and id, and exits with 0 once that host is off")
 	flags.DurationVar(&cfg.FenceAfter, "fence-after", daemon.DefaultFenceAfter, "how long a host stays lost before it is fenced")

@@ -17,7 +17,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/heap"
-	"example.com/rpcool/rdma"
+	"example.com/rpcool/internal/wiring"
 	"example.com/rpcool/rpcool"
 )
 
@@ -72,7 +72,7 @@ func TestSystemNetwork(t *testing.T) {
 		here, there := events(b), events(a)
 		return unless(len(here) >= len(saw) && len(there) >= len(ran), "a has seen %q, and b %q", there, here)
 	})
-	require.Less(t, time.Since(cut), 2*rdma.Silence)
+	require.Less(t, time.Since(cut), 2*wiring.Silence)
 	require.ElementsMatch(t, saw, events(b))
 	require.ErrorContains(t, b.order("Mirror", idle, &took), "is lost")
 	require.NoError(t, errors.Join(b.order("Close", busy, nil), b.order("Close", idle, nil)))

@@ -56,7 +56,7 @@ type UserStatus struct {
 // Host is a member of the cluster.
 type Host struct {
 	ID          string `json:"id"`
-	Label       string `json:"label"`
+	Label       string `json:"name"`
 	State       string `json:"state"` // live, lost, left or evicted
 	Self        bool   `json:"self"`
 	Pod         string `json:"pod,omitempty"`

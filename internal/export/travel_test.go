@@ -87,8 +87,8 @@ func TestPoolsThatPointToEachOther(t *testing.T) {
 	with := func(opts ...pm.Option) error { return pm.Import(t.Context(), bytes.NewReader(file), "a2", opts...) }
 	require.ErrorContains(t, with(), `also has the pool "b"`)
 	require.ErrorIs(t, with(pm.WithName("b", "b2"), pm.WithName("c", "c2")), pm.ErrNotFound)
-	require.ErrorIs(t, with(pm.WithName("b", "b")), pm.ErrExists)
-	require.ErrorIs(t, with(pm.WithName("b", "a2")), pm.ErrExists)
+	require.ErrorIs(t, with(pm.WithName("b", "b")), pm.ErrNameTaken)
+	require.ErrorIs(t, with(pm.WithName("b", "a2")), pm.ErrNameTaken)
 	require.ErrorIs(t, with(pm.WithName("b", "../b")), pm.ErrBadName)
 	require.ErrorContains(t, with(pm.WithName("b", "b2"), pm.SelfContained()), "self-contained")
 	requireOnly(t, "a", "b")
@@ -273,7 +273,7 @@ func TestRefusalsLeaveNothing(t *testing.T) {
 	require.ErrorIs(t, from(file, pm.InPod()), pm.ErrUnsupported)
 	require.ErrorIs(t, from(file, pm.WithMode(0o777)), pm.ErrLimit)
 	require.ErrorIs(t, pm.Import(ctx, io.MultiReader(bytes.NewReader(file[:1<<20]), iotest.ErrReader(errAbandoned)), "new"), errAbandoned)
-	require.ErrorIs(t, pm.Clone(ctx, pool, "p"), pm.ErrExists)
+	require.ErrorIs(t, pm.Clone(ctx, pool, "p"), pm.ErrNameTaken)
 	require.ErrorIs(t, pool.Update(ctx, func(*pm.Tx) error { return pm.Clone(ctx, pool, "new") }), pm.ErrUnsupported)
 	require.ErrorIs(t, pm.Export(ctx, writerFunc(func(b []byte) (int, error) {
 		if len(b) > 1000 {
@@ -293,7 +293,7 @@ func TestRefusalsLeaveNothing(t *testing.T) {
 	require.ErrorIs(t, pm.Import(short, during(cancel), "new"), context.Canceled)
 	requireOnly(t, "p")
 
-	require.ErrorIs(t, pm.Import(ctx, during(sync.OnceFunc(func() { open(t, "new", pm.Create()) })), "new"), pm.ErrExists)
+	require.ErrorIs(t, pm.Import(ctx, during(sync.OnceFunc(func() { open(t, "new", pm.Create()) })), "new"), pm.ErrNameTaken)
 	requireOnly(t, "p", "new")
 
 	require.NoError(t, pool.View(ctx, func() error { return pm.Clone(ctx, pool, "viewed") }))

@@ -58,7 +58,7 @@ func runDaemon(ctx context.Context, arg string) error {
 	if err := json.Unmarshal([]byte(arg), &cfg); err != nil {
 		return err
 	}
-	cfg.Log = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn})).With("on", cfg.Label)
+	cfg.Log = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn})).With("on", cfg.HostName)
 	d, err := daemon.Start(ctx, cfg)
 	if err != nil {
 		return err
@@ -272,7 +272,7 @@ func (r *rack) newDevice(name string) string {
 
 func (r *rack) host(label string) *host {
 	return &host{t: r.t, cfg: daemon.Config{
-		Data: filepath.Join(r.dir, label), Socket: filepath.Join(r.dir, label+".sock"), Label: label, Lease: r.lease,
+		Data: filepath.Join(r.dir, label), Socket: filepath.Join(r.dir, label+".sock"), HostName: label, Lease: r.lease,
 		Etcd: daemon.Etcd{Endpoints: []string{r.endpoint}}, Pod: daemon.Pod{Name: "rack", Device: r.device},
 	}}
 }

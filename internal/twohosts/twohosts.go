@@ -36,7 +36,7 @@ func Start(ctx context.Context, dir string, ip net.IP, cfg *tls.Config) (_ *Pair
 	}
 	config := func(host string) daemon.Config {
 		return daemon.Config{
-			Data: filepath.Join(dir, host, "data"), Socket: Socket(dir, host), Label: host, Network: daemon.Network{TLS: cfg},
+			Data: filepath.Join(dir, host, "data"), Socket: Socket(dir, host), HostName: host, Network: daemon.Network{TLS: cfg},
 			Etcd: daemon.Etcd{Endpoints: []string{"unix://" + filepath.Join(dir, "etcd", "etcd.sock")}},
 		}
 	}
