@@ -14,6 +14,7 @@ import (
 
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
+	"example.com/rpcool/internal/publish"
 )
 
 // lockFile opens path and locks some bytes, 0 for all, without waiting. The kernel drops the lock
@@ -134,11 +135,7 @@ func hostID(data string) (string, error) {
 	if err := os.Symlink(rand.Text(), path); err != nil && !errors.Is(err, fs.ErrExist) {
 		return "", err
 	}
-	dir, err := os.Open(data)
-	if err != nil {
-		return "", err
-	}
-	if err := errors.Join(dir.Sync(), dir.Close()); err != nil {
+	if err := publish.SyncDir(data); err != nil {
 		return "", err
 	}
 	return os.Readlink(path)

@@ -16,6 +16,7 @@ import (
 	"example.com/rpcool/internal/cluster"
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
+	"example.com/rpcool/internal/publish"
 )
 
 // loan is addresses of a run that another host may map. No lock here can show that, and
@@ -69,20 +70,12 @@ func (d *Daemon) loans() (loans []loan, _ error) {
 func (d *Daemon) lend(l loan) error {
 	err := os.MkdirAll(d.loanPath(""), 0o700)
 	if err == nil {
-		err = errors.Join(os.WriteFile(d.loanPath(l.name()), nil, 0o600), syncDir(d.loanPath("")), syncDir(d.cfg.Data))
+		err = errors.Join(os.WriteFile(d.loanPath(l.name()), nil, 0o600), publish.SyncDir(d.loanPath("")), publish.SyncDir(d.cfg.Data))
 	}
 	if err != nil {
 		return errs.Limit.Errorf("the daemon cannot record a connection to another host: %w; check its data directory", err)
 	}
 	return nil
-}
-
-func syncDir(path string) error {
-	dir, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	return errors.Join(dir.Sync(), dir.Close())
 }
 
 // recall ends l if its host no longer maps it, and reports whether it did.

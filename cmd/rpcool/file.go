@@ -2,12 +2,12 @@ package main
 
 import (
 	"errors"
-	"fmt"
 	"io"
 	"os"
 	"path/filepath"
 
 	"example.com/rpcool/internal/media"
+	"example.com/rpcool/internal/publish"
 )
 
 // writeWhole has write fill the file at path, which only its owner can read. An older
@@ -23,26 +23,7 @@ func writeWhole(path string, write func(io.Writer) error) error {
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target
 	}
-	dir, err := os.Open(filepath.Dir(path))
-	if err != nil {
-		return err
-	}
-	defer func() { _ = dir.Close() }() // it was only synced
-	f, err := os.CreateTemp(dir.Name(), ".rpcool-*.tmp")
-	if err != nil {
-		return fmt.Errorf("cannot make %s: %w", path, err)
-	}
-	if err = write(&eagerFile{File: f}); err == nil {
-		err = f.Sync()
-	}
-	if err = errors.Join(err, f.Close()); err == nil {
-		err = os.Rename(f.Name(), path)
-	}
-	if err != nil {
-		_ = os.Remove(f.Name()) // the first error says more
-		return err
-	}
-	return dir.Sync()
+	return publish.Replace(path, publish.Beside(path), true, func(f *os.File) error { return write(&eagerFile{File: f}) })
 }
 
 // eagerFile has the disk start on what was written, so that little is left for the sync.

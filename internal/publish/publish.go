@@ -1,7 +1,8 @@
-// Package publish makes a file that has its name only once it is whole and durable.
+// Package publish gives a file its name only once it is whole, and makes names durable.
 package publish
 
 import (
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -30,10 +31,10 @@ func New(path string, fill func(*os.File) error) (err error) {
 		}
 	}
 	if f == nil {
-		if f, err = os.CreateTemp(dir.Name(), ".rpcool-*.tmp"); err != nil {
+		from = Beside(path)
+		if f, err = os.OpenFile(from, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600); err != nil {
 			return explain(fmt.Errorf("cannot make %s: %w", path, err))
 		}
-		from = f.Name()
 		defer func() { _ = os.Remove(from) }() // it only wastes room
 	}
 	defer func() { err = errors.Join(err, f.Close()) }()
@@ -44,6 +45,52 @@ func New(path string, fill func(*os.File) error) (err error) {
 		return explain(&os.PathError{Op: "link", Path: path, Err: err})
 	}
 	return Settle(f, path)
+}
+
+// Beside returns a hidden name in path's directory that nobody can guess.
+func Beside(path string) string {
+	return filepath.Join(filepath.Dir(path), ".rpcool-"+rand.Text()+".tmp")
+}
+
+// Replace is Write at temp, which then takes the place of whatever is at path. An
+// error leaves nothing at temp, but a crash may.
+func Replace(path, temp string, durably bool, fill func(*os.File) error) error {
+	dir, err := os.Open(filepath.Dir(path)) // while a failure still changes nothing
+	if err != nil {
+		return err
+	}
+	defer func() { _ = dir.Close() }() // it was only synced
+	if err = Write(temp, durably, fill); err == nil {
+		err = os.Rename(temp, path)
+	}
+	if err != nil {
+		_ = os.Remove(temp) // the first error says more
+	} else if durably {
+		err = dir.Sync()
+	}
+	return err
+}
+
+// Write has fill write a file that only its owner can use. It is for a name that
+// nobody reads yet, which it does not make durable.
+func Write(path string, durably bool, fill func(*os.File) error) error {
+	f, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err != nil {
+		return fmt.Errorf("cannot make a file in %s: %w", filepath.Dir(path), err)
+	}
+	if err = fill(f); err == nil && durably {
+		err = f.Sync()
+	}
+	return errors.Join(err, f.Close())
+}
+
+// SyncDir makes the names in a directory durable.
+func SyncDir(path string) error {
+	dir, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	return errors.Join(dir.Sync(), dir.Close())
 }
 
 // Settle makes a file's name durable. It is also for one whose maker may have died in New.
@@ -63,13 +110,10 @@ func Dir(path string) error {
 }
 
 func syncParent(path string) error {
-	dir, err := os.Open(filepath.Dir(path))
-	if errors.Is(err, fs.ErrPermission) { // then it was not New that made the name
-		return nil
-	} else if err != nil {
-		return err
-	}
-	if err := errors.Join(dir.Sync(), dir.Close()); err != nil && !errors.Is(err, unix.EINVAL) { // some file systems cannot
+	switch err := SyncDir(filepath.Dir(path)); {
+	case errors.Is(err, fs.ErrPermission): // then it was not New that made the name
+	case errors.Is(err, unix.EINVAL): // some file systems cannot
+	case err != nil:
 		return errs.Storage.Errorf("%w", err)
 	}
 	return nil

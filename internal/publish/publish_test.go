@@ -32,3 +32,27 @@ func TestNew(t *testing.T) {
 	require.NoError(t, err)
 	require.Len(t, left, 1)
 }
+
+func TestReplace(t *testing.T) {
+	dir := t.TempDir()
+	path, errGiveUp := filepath.Join(dir, "file"), errors.New("give up")
+	holds := func(want string) {
+		text, err := os.ReadFile(path)
+		require.NoError(t, err)
+		require.Equal(t, want, string(text))
+	}
+	replace := func(text string, then error) error {
+		return Replace(path, Beside(path), true, func(f *os.File) error {
+			_, err := f.WriteString(text)
+			holds("old")
+			return errors.Join(err, then)
+		})
+	}
+	require.NoError(t, os.WriteFile(path, []byte("old"), 0o600))
+	require.ErrorIs(t, replace("abandoned", errGiveUp), errGiveUp)
+	require.NoError(t, replace("new", nil))
+	holds("new")
+	left, err := os.ReadDir(dir)
+	require.NoError(t, err)
+	require.Len(t, left, 1)
+}

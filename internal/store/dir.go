@@ -74,7 +74,7 @@ func (d Dir) Bytes() (data, logs uint64) {
 // a full disk can still be opened to free something.
 func (d Dir) KeepBallast() {
 	if _, err := os.Stat(d.file(ballastFile)); err != nil {
-		_ = publish(d.file(ballastFile), nil, 3*plog.FirstLaneBytes, false)
+		_ = put(d.file(ballastFile), nil, 3*plog.FirstLaneBytes, false)
 	}
 }
 
@@ -113,9 +113,9 @@ func (d Dir) Active() string {
 // NewLog makes an undo log for the member with that token.
 func (d Dir) NewLog(token uint64, durably bool) (*os.File, error) {
 	path := filepath.Join(d.file(logsDir), fmt.Sprint(token, "-", rand.Text()))
-	err := publish(path, nil, plog.FirstLaneBytes, durably)
+	err := put(path, nil, plog.FirstLaneBytes, durably)
 	if errors.Is(err, errs.Full) && os.Remove(d.file(ballastFile)) == nil {
-		err = publish(path, nil, plog.FirstLaneBytes, durably)
+		err = put(path, nil, plog.FirstLaneBytes, durably)
 	}
 	if err != nil {
 		return nil, err

@@ -96,5 +96,5 @@ func (d Dir) SetManifest(m *Manifest) error {
 	if err != nil {
 		return err
 	}
-	return publish(d.file(manifestFile), b, 0, true)
+	return put(d.file(manifestFile), b, 0, true)
 }

@@ -138,7 +138,7 @@ func (f *Files) Split(s Slow, m *Manifest) error {
 		return err
 	}
 	table := tier.NewFile(fast, nil, uintptr(m.Size)).Table()
-	if err := publish(f.Dir.file(placesFile), table, int64(len(table)), true); err != nil {
+	if err := put(f.Dir.file(placesFile), table, int64(len(table)), true); err != nil {
 		return err
 	}
 	return f.JoinSlow(s, m)

@@ -19,6 +19,7 @@ import (
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/media"
 	"example.com/rpcool/internal/plog"
+	"example.com/rpcool/internal/publish"
 	"example.com/rpcool/internal/puddle"
 	"example.com/rpcool/internal/repair"
 )
@@ -122,11 +123,11 @@ func (d Dir) fill(m *Manifest) error {
 	failures := make([]error, len(files))
 	var writing sync.WaitGroup
 	for i, f := range files {
-		writing.Go(func() { failures[i] = write(d.file(f.name), f.contents, f.size, true) })
+		writing.Go(func() { failures[i] = publish.Write(d.file(f.name), true, padded(f.contents, f.size)) })
 	}
 	writing.Wait()
 	if err := cmp.Or(failures...); err != nil {
-		return err
+		return storage(err)
 	}
 	if _, err := d.Mode(m.Asked); err != nil {
 		return err
@@ -134,46 +135,26 @@ func (d Dir) fill(m *Manifest) error {
 	return syncDir(string(d))
 }
 
-// write makes a file of contents, and zeros up to size.
-func write(path string, contents []byte, size int64, durably bool) error {
-	f, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_TRUNC, 0o600)
-	if err != nil {
-		return storage(err)
+// padded fills a file with contents, and zeros up to size.
+func padded(contents []byte, size int64) func(*os.File) error {
+	return func(f *os.File) error {
+		b := make([]byte, max(size, int64(len(contents))))
+		copy(b, contents)
+		return media.OS{File: f}.Write(b, 0)
 	}
-	b := make([]byte, max(size, int64(len(contents))))
-	copy(b, contents)
-	if err = (media.OS{File: f}).Write(b, 0); err == nil && durably {
-		err = storage(f.Sync())
-	}
-	return errors.Join(err, storage(f.Close()))
 }
 
-// publish is write for a file that must appear whole.
-func publish(path string, contents []byte, size int64, durably bool) error {
-	err := write(path+unfinished, contents, size, durably)
-	if err == nil {
-		err = storage(os.Rename(path+unfinished, path))
-	}
-	if err != nil {
-		_ = os.Remove(path + unfinished) // the first error says more
-	} else if durably {
-		err = syncDir(filepath.Dir(path))
-	}
-	return err
+// put makes a padded file appear whole. What a crash leaves, the next put or start removes.
+func put(path string, contents []byte, size int64, durably bool) error {
+	return storage(publish.Replace(path, path+unfinished, durably, padded(contents, size)))
 }
 
-func syncDir(path string) error {
-	f, err := os.Open(path)
-	if err != nil {
-		return storage(err)
-	}
-	return storage(errors.Join(f.Sync(), f.Close()))
-}
+func syncDir(path string) error { return storage(publish.SyncDir(path)) }
 
 func storage(err error) error {
 	switch {
-	case err == nil:
-		return nil
+	case err == nil, errs.KindOf(err) != errs.None:
+		return err
 	case errors.Is(err, syscall.ENOSPC):
 		return errs.Full.Errorf("%w; make room in the daemon's data directory", err)
 	}
@@ -195,7 +176,7 @@ func (s Store) decision(id [16]byte) string {
 // NewDecision makes a decision file.
 func (s Store) NewDecision() (id [16]byte, _ *os.File, _ error) {
 	_, _ = rand.Read(id[:]) // it cannot fail
-	if err := publish(s.decision(id), media.Seal(0).Bytes(), 0, true); err != nil {
+	if err := put(s.decision(id), media.Seal(0).Bytes(), 0, true); err != nil {
 		return id, nil, err
 	}
 	f, err := os.OpenFile(s.decision(id), os.O_RDWR, 0)
