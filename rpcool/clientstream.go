@@ -90,8 +90,8 @@ func (c *Conn) admitStream(ctx context.Context) (_ *Conn, leave func(), err erro
 var errHalfClosed = errs.Closed.Errorf("the stream has had CloseSend")
 
 // Send gives the server a copy of m, which may be nil. It waits while 256 KiB are
-// queued there. It returns io.EOF if the stream has ended, and Recv then says why.
-// After another error, m was not sent.
+// queued there. It returns io.EOF if the stream has ended, and Recv then says why, but
+// never for a message that the handler received and then returned. After another error, m was not sent.
 func (s *ClientStream[In, Out]) Send(m *In) error {
 	if s.halfClosed {
 		return errHalfClosed
@@ -112,17 +112,32 @@ func (s *ClientStream[In, Out]) CloseSend() error {
 }
 
 func (s *ClientStream[In, Out]) send(m *sending[In]) error {
+	if s.alive.Err() != nil {
+		return io.EOF
+	}
 	returned, err := s.conn.invokeHere(s.alive, &s.method.send.sig, unsafe.Pointer(m), nil)
-	if returned != nil || err != nil && s.endedBy(err) {
+	switch {
+	case errors.Is(err, context.Canceled) && s.alive.Err() != nil && s.handled():
+		return nil // the handler may have returned because of m, and its answer overtaken this one
+	case returned != nil || err != nil && s.endedBy(err):
 		return io.EOF
 	}
 	return err
 }
 
+// handled reports whether the stream, which has ended, did so by its handler's answer.
+func (s *ClientStream[In, Out]) handled() bool {
+	_, answered := errors.AsType[*Error](s.result)
+	return s.result == nil || answered && !refused(s.result)
+}
+
+func refused(err error) bool {
+	return errors.Is(err, errs.UnknownMethod) || errors.Is(err, errs.TypeMismatch)
+}
+
 // endedBy reports whether a send's or a pull's error is one that ends the open call too.
 func (s *ClientStream[In, Out]) endedBy(err error) bool {
-	return s.alive.Err() != nil || s.conn.failed.Load() || errors.Is(err, errs.UnknownMethod) ||
-		errors.Is(err, errs.TypeMismatch) || errors.Is(err, Canceled)
+	return s.alive.Err() != nil || s.conn.failed.Load() || refused(err) || errors.Is(err, Canceled)
 }
 
 // Recv returns the server's next message, as a Go value. After the last it returns

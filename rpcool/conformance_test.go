@@ -41,7 +41,8 @@ var conformance = []string{
 	"TestShutdownFinishesRunningCalls", "TestServeDeliversRepliesWhileStopping", "TestShutdownGivesUpAtItsDeadline",
 	"TestServerKilled", "TestClientsDeathCancelsItsHandlers", "TestAClientIsToldOfItsServersDeath",
 	"TestATrustedHandlersChangesReachTheCaller", "TestASealedHandlerSeesNoChange",
-	"TestStreamsOfEachKind", "TestAStreamsErrorFollowsItsMessages", "TestAStreamsSendersWaitForItsReceivers", "TestCancellingAStream", "TestManyStreamsLeaveRoomForCalls",
+	"TestStreamsOfEachKind", "TestAStreamsErrorFollowsItsMessages", "TestAMessageThatEndsItsStreamWasSent",
+	"TestAStreamsSendersWaitForItsReceivers", "TestCancellingAStream", "TestManyStreamsLeaveRoomForCalls",
 	"TestShutdownFinishesStreams", "TestAStreamEndsWithEitherProcess", "TestMetadataGoesBothWays", "TestInterceptors",
 	"TestAnIdleClientMovesToTheNextServerWhileTheOldOneDrains",
 }

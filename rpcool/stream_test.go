@@ -16,6 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/internal/bare"
+	"example.com/rpcool/internal/short"
 	"example.com/rpcool/rpcool"
 	"example.com/rpcool/rpcool/rpcooltest"
 )
@@ -143,6 +144,23 @@ func TestAStreamsErrorFollowsItsMessages(t *testing.T) {
 		require.ErrorIs(t, failure(s.Recv()), want, name)
 	}
 	require.Error(t, failure(rpcool.NewStreamMethod[node, chan int]("Chat").Open(bounded(t), conn)))
+}
+
+func TestAMessageThatEndsItsStreamWasSent(t *testing.T) {
+	_, conn := connect(t)
+	ctx := bounded(t)
+	var wg sync.WaitGroup
+	for range 48 {
+		wg.Go(func() {
+			for range short.Pick(100, 10) {
+				s := must(count.Open(ctx, conn))
+				if !assert.NoError(t, s.Send(&node{})) || !assert.Equal(t, io.EOF, failure(s.Recv())) {
+					return
+				}
+			}
+		})
+	}
+	wg.Wait()
 }
 
 func TestAStreamsSendersWaitForItsReceivers(t *testing.T) {
