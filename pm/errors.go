@@ -11,10 +11,11 @@ var (
 	ErrNotFound     error = errs.NotFound     // there is no such pool or root
 	ErrNameTaken    error = errs.NameTaken    // an import or a clone was to take another pool's name
 	ErrDenied       error = errs.Denied       // the pool's mode forbids it, or it was opened read-only
-	ErrBusy         error = errs.Busy         // the pool is open somewhere
+	ErrBusy         error = errs.Busy         // the pool is open somewhere, or in use by the caller
 	ErrLimit        error = errs.Limit        // a size or count is outside its stated limit
 	ErrQuota        error = errs.Quota        // a process or user holds all that the daemon allows it
 	ErrNoCluster    error = errs.NoCluster    // the daemon needs etcd for this, and cannot reach it
+	ErrWindow       error = errs.Window       // the pool's addresses are in use in this process, or by another host
 	ErrClosed       error = errs.Closed       // the pool was closed, or the transaction is over
 	ErrTypeMismatch error = errs.TypeMismatch // a root was stored with another type
 	ErrBadPointer   error = errs.BadPointer   // a pointer leads out of the pools, or to what was freed

@@ -29,7 +29,7 @@ const (
 
 func (d Durability) String() string { return media.Mode(d).String() }
 
-// Option configures Open.
+// Option configures Open, and Import, Clone and Remove as far as each says.
 type Option func(*config)
 
 type config struct {

@@ -103,4 +103,6 @@ func (p *Pool) Check(ctx context.Context) error {
 // Close waits for the transactions, views and calls that use the pool, and unmaps
 // it. A transaction that must wait for a lock, or nests another, rolls back with
 // ErrClosed. Pointers into the pool must not be used afterwards. Closing twice is harmless.
+//
+// Within one of those it would wait for itself, and so is ErrBusy.
 func (p *Pool) Close() error { return p.member().Close() }

@@ -32,6 +32,8 @@ func noRoot(pool *Pool, name string) error {
 // Root returns the pool's root called name, which is 1 to 255 bytes of text. The
 // first writer to ask gets it zeroed; until then a reader gets ErrNotFound.
 //
+// A root lasts as long as its pool: a transaction that frees one fails with ErrBadPointer.
+//
 // If T, or a type that it reaches, differs from the stored one in the names,
 // order or types of its fields, the error is ErrTypeMismatch and names the field.
 // Root waits as View does; to bound that, call it within a View or an Update.

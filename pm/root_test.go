@@ -1,6 +1,7 @@
 package pm_test
 
 import (
+	"errors"
 	"strconv"
 	"testing"
 
@@ -91,6 +92,37 @@ func TestMigrate(t *testing.T) {
 		}
 		require.Equal(t, 1, runs)
 		require.Equal(t, objects+1, stats(t, pool).Objects)
+	})
+}
+
+func TestARootCannotBeFreed(t *testing.T) {
+	short.Skip(t, "one goroutine")
+	eachMode(t, func(t *testing.T, pool *pm.Pool) {
+		ctx, l, second := t.Context(), root[list](t, pool), open(t, pool.Name())
+		refuse := func(name string, err error) {
+			t.Helper()
+			require.ErrorIs(t, err, pm.ErrBadPointer)
+			require.ErrorContains(t, err, "the root "+strconv.Quote(name))
+		}
+		update(t, pool, func(tx *pm.Tx) error { return errors.Join(l.push(tx, 1), l.push(tx, 2)) })
+		update(t, pool, func(tx *pm.Tx) error {
+			old := l.Head
+			pm.Set(tx, &l.Head, old.Next)
+			return heap.Free(tx, old)
+		})
+		refuse("main", pool.Update(ctx, func(tx *pm.Tx) error { return heap.Free(tx, l) }))
+		refuse("main", pool.UpdateParallel(ctx, func(tx *pm.Tx) error { return heap.FreeAll(tx, l) }))
+
+		later := sure(pm.Root[node](second, "later"))
+		refuse("later", pool.Update(ctx, func(tx *pm.Tx) error { return heap.Free(tx, later) }))
+		refuse("new", pool.Update(ctx, func(tx *pm.Tx) error { return heap.Free(tx, sure(pm.Root[node](pool, "new"))) }))
+		other := create(t, "other", pm.WithDurability(pool.Durability()))
+		refuse("main", pm.UpdateAll(ctx, []*pm.Pool{pool, other}, func(txs []*pm.Tx) error {
+			sure(heap.New[node](txs[1]))
+			return heap.Free(txs[0], l)
+		}))
+		require.Same(t, l, root[list](t, pool))
+		require.NoError(t, pool.Check(ctx))
 	})
 }
 

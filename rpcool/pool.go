@@ -108,15 +108,18 @@ func (c *Conn) copyReply(ctx context.Context, reply uintptr, t *layout.Type) (un
 // checked keeps its type whatever the client does.
 func (c *Call) invokeHolding() error {
 	pool, h := c.link.pool, c.handler
-	hold, err := pool.Hold()
-	if err != nil {
+	held := false
+	err := pool.Holding(func() error {
+		held = true
+		if arg := c.request.Arg; h.level == Trusted && h.in.Size > 0 && pool.Holds(arg, 1) {
+			if err := pool.Vouch(arg, h.in.Size, h.in.Unit); err != nil {
+				return errs.BadPointer.Errorf("the argument of %q %w", h.name, err)
+			}
+		}
+		return c.invoke()
+	})
+	if !held {
 		return handlerError(err)
 	}
-	defer pool.Release(hold)
-	if arg := c.request.Arg; h.level == Trusted && h.in.Size > 0 && pool.Holds(arg, 1) {
-		if err := pool.Vouch(arg, h.in.Size, h.in.Unit); err != nil {
-			return errs.BadPointer.Errorf("the argument of %q %w", h.name, err)
-		}
-	}
-	return c.invoke()
+	return err
 }

@@ -166,3 +166,15 @@ func TestARepliedObjectIsNotReusedUntilResetOrDeath(t *testing.T) {
 	holder.kill()
 	require.Eventually(t, func() bool { return churn() <= small }, patience, time.Millisecond)
 }
+
+func TestAHandlerCannotCloseItsServersPool(t *testing.T) {
+	rpcooltest.Start(t)
+	ctx := bounded(t)
+	pool := must(pm.Open(ctx, "records", pm.Create(), pm.WithDurability(pm.ProcessCrash)))
+	srv := must(rpcool.Listen(ctx, channel, rpcool.WithPool(pool)))
+	latest.Handle(srv, func(*rpcool.Call, *struct{}) (*record, error) { return nil, pool.Close() })
+	served := background(func() error { return srv.Serve(ctx) })
+	require.ErrorContains(t, failure(latest.Invoke(ctx, dial(t), nil)), "close it after Serve returns")
+	must(pm.Root[records](pool, "main"))
+	require.NoError(t, errors.Join(srv.Close(), served(), pool.Close()))
+}

@@ -190,6 +190,9 @@ func (m *Member) closeOwn() error {
 	if m.Inside() {
 		return errs.Busy.Errorf("the pool %q cannot be closed from within its own transaction or view", m.Name)
 	}
+	if m.Held() {
+		return errs.Busy.Errorf("the pool %q cannot be closed by a handler of the server that has it; close it after Serve returns", m.Name)
+	}
 	return m.close()
 }
 

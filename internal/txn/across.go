@@ -1,6 +1,7 @@
 package txn
 
 import (
+	"cmp"
 	"slices"
 
 	"example.com/rpcool/internal/errs"
@@ -36,7 +37,7 @@ func commitAcross(lanes []*lane) error {
 	d.last.Number++
 	// Every pointer is checked before any pool's allocations move.
 	for _, l := range lanes {
-		if err := l.checkPointers(); err != nil {
+		if err := cmp.Or(l.checkRoots(), l.checkPointers()); err != nil {
 			return err
 		}
 	}

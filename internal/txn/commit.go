@@ -34,6 +34,9 @@ func (l *lane) commit() error {
 	if !l.changed() {
 		return nil
 	}
+	if err := l.checkRoots(); err != nil {
+		return err
+	}
 	if l.Tiers != nil {
 		l.predictor.Committed(l.bytesWritten())
 	}

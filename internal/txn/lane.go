@@ -32,6 +32,7 @@ type lane struct {
 	slowDirty bool    // it has flushed something in the slow tier
 
 	allocator
+	rooted  rooted
 	mutexes []*gate.Held
 	locked  offsets
 }

@@ -200,6 +200,29 @@ func (p *Pool) Release(h gate.Hold) {
 	p.leave()
 }
 
+// Holding runs fn under a hold.
+func (p *Pool) Holding(fn func() error) error {
+	hold, err := p.Hold()
+	if err != nil {
+		return err
+	}
+	s := ownScope()
+	outer := s.holding
+	s.holding = p
+	defer func() {
+		s.holding = outer
+		mem.Order()
+		p.Release(hold)
+	}()
+	return fn()
+}
+
+// Held reports whether the calling goroutine is in p's Holding.
+func (p *Pool) Held() bool {
+	defer mem.Order()
+	return ownScope().holding == p
+}
+
 // writable returns why a transaction cannot start.
 func (p *Pool) writable() error {
 	switch {

@@ -3,11 +3,13 @@ package txn
 import (
 	"cmp"
 	"context"
+	"maps"
 	"slices"
 	"sync"
 
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/layout"
+	"example.com/rpcool/internal/media"
 	"example.com/rpcool/internal/puddle"
 )
 
@@ -21,11 +23,10 @@ type rootCache struct {
 	newest uint64 // a record's offset
 }
 
-// binding returns the root called name, or nil, and how many roots there are.
-func (p *Pool) binding(locate puddle.Locator, name string) (_ *puddle.Root, count int, _ error) {
+// readRoots brings the cache up to date, and returns the bindings that are not
+// committed yet. It needs the cache's mutex.
+func (p *Pool) readRoots(locate puddle.Locator) (map[string]*puddle.Root, error) {
 	c := &p.roots
-	c.mu.Lock()
-	defer c.mu.Unlock()
 	var committed []*puddle.Root
 	newest, pending := c.newest, map[string]*puddle.Root{}
 	err := p.RootsSince(locate, c.newest, func(record uint64, r *puddle.Root) {
@@ -38,13 +39,25 @@ func (p *Pool) binding(locate puddle.Locator, name string) (_ *puddle.Root, coun
 		}
 	})
 	if err != nil {
-		return nil, 0, err
+		return nil, err
 	}
 	if c.newest = newest; c.byName == nil {
 		c.byName = map[string]*puddle.Root{}
 	}
 	for _, r := range slices.Backward(committed) {
 		c.byName[r.Name] = r
+	}
+	return pending, nil
+}
+
+// binding returns the root called name, or nil, and how many roots there are.
+func (p *Pool) binding(locate puddle.Locator, name string) (_ *puddle.Root, count int, _ error) {
+	c := &p.roots
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	pending, err := p.readRoots(locate)
+	if err != nil {
+		return nil, 0, err
 	}
 	count = len(c.byName)
 	for name := range pending {
@@ -93,7 +106,48 @@ func BindRoot(h *Handle, name string, t *layout.Type, addr uintptr) error {
 	if err != nil {
 		return err
 	}
+	l.rooted.bound = true
 	return l.setList(&l.Anchor().Roots, off)
+}
+
+// rooted is a lane's list of the objects that are roots, so that a commit looks for them without a lock.
+type rooted struct {
+	list    media.Word // the anchor's, when objects were read
+	objects []uintptr  // in order
+	bound   bool       // this lane has changed the roots since, perhaps in vain
+}
+
+// checkRoots refuses a transaction that freed a root.
+func (l *lane) checkRoots() error {
+	r := &l.rooted
+	if !r.bound && len(l.freed.list) == 0 {
+		return nil
+	}
+	isRoot := func(off uintptr) bool { _, found := slices.BinarySearch(r.objects, off); return found }
+	if !r.bound && r.list == l.Anchor().Roots && !slices.ContainsFunc(l.freed.list, isRoot) {
+		return nil
+	}
+	l.roots.mu.Lock()
+	defer l.roots.mu.Unlock()
+	pending, err := l.readRoots(l.locate)
+	if err != nil {
+		return err
+	}
+	all := maps.Clone(l.roots.byName)
+	maps.Copy(all, pending)
+	var objects []uintptr
+	for name, root := range all {
+		s, live := l.locate(uintptr(root.Off))
+		if !live && (pending[name] != nil || l.freed.has(s.Off)) {
+			return errs.BadPointer.Errorf("the root %q of the pool %q cannot be freed; free what its fields reach, and clear them", name, l.Name)
+		}
+		objects = append(objects, s.Off)
+	}
+	if *r = (rooted{}); len(pending) == 0 {
+		slices.Sort(objects)
+		*r = rooted{list: l.Anchor().Roots, objects: objects}
+	}
+	return nil
 }
 
 // MoveRoot is BindRoot for a root that was at old, whose object it frees.

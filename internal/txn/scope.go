@@ -26,6 +26,7 @@ type scope struct {
 	views    []uintptr // and those of the rest
 	debugged bool      // a lane is in debug mode
 	hooks    []hook
+	holding  *Pool // for the handler that it runs
 	_        [mem.LineBytes]byte
 }
 
