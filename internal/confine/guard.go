@@ -23,14 +23,39 @@ type Guard struct {
 	stop     *os.File // an eventfd
 
 	mu      sync.Mutex
-	wardens []*ledger.Warden
+	wardens []*warden
 	ended   bool
+}
+
+// warden is a heap's, and knows whom it gave its latest grant.
+type warden struct {
+	*ledger.Warden
+	latest request
+}
+
+type request struct {
+	pages  mem.Range
+	thread uint32
+}
+
+// grant lets a thread ask again. Before 6.18, Linux may drop an answer that races
+// with a signal, and start the call anew. A thread makes one call at a time, so
+// its earlier one cannot run any more.
+func (w *warden) grant(r request) bool {
+	if r == w.latest && r.thread != 0 {
+		w.Revoke(r.pages)
+	}
+	granted := w.Grant(r.pages)
+	if granted {
+		w.latest = r
+	}
+	return granted
 }
 
 // notification and response are the kernel's seccomp_notif and seccomp_notif_resp.
 type notification struct {
 	id         uint64
-	_          [2]uint32
+	thread, _  uint32    // 0 if it is outside the daemon's pid namespace
 	_          [2]uint64 // the call's number, its architecture and its place
 	addr, size uint64
 	_          [4]uint64
@@ -65,14 +90,14 @@ func NewGuard(listener, mapsFile *os.File) (_ *Guard, err error) {
 }
 
 // Add guards a heap that both ends have mapped, until the function that it returns is called.
-func (g *Guard) Add(heap mem.Range, heapFile, ledgerFile *os.File) (remove func(), _ error) {
+func (g *Guard) Add(heap mem.Range, heapFile, ledgerFile *os.File) (remove func(), err error) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.ended {
 		return nil, errs.Denied.Errorf("the confined process has ended")
 	}
-	w, err := ledger.NewWarden(heap, heapFile, ledgerFile, g.maps)
-	if err != nil {
+	w := new(warden)
+	if w.Warden, err = ledger.NewWarden(heap, heapFile, ledgerFile, g.maps); err != nil {
 		return nil, err
 	}
 	g.wardens = append(g.wardens, w)
@@ -80,7 +105,7 @@ func (g *Guard) Add(heap mem.Range, heapFile, ledgerFile *os.File) (remove func(
 	return func() {
 		g.mu.Lock()
 		defer g.mu.Unlock()
-		g.wardens = slices.DeleteFunc(g.wardens, func(o *ledger.Warden) bool { return o == w })
+		g.wardens = slices.DeleteFunc(g.wardens, func(o *warden) bool { return o == w })
 		_ = w.Close() // it was only mapped
 	}, nil
 }
@@ -96,8 +121,10 @@ func (g *Guard) Run() {
 	for {
 		if _, err := unix.Poll(polled, -1); errors.Is(err, unix.EINTR) {
 			continue
-		} else if err != nil || polled[1].Revents != 0 || polled[0].Revents&unix.POLLIN == 0 {
+		} else if err != nil || polled[1].Revents != 0 || polled[0].Revents&(unix.POLLHUP|unix.POLLNVAL) != 0 {
 			break
+		} else if polled[0].Revents&unix.POLLIN == 0 {
+			continue // POLLERR says only that a signal came while the kernel waited for the filter's lock
 		}
 		var n notification
 		if _, _, errno := unix.Syscall(unix.SYS_IOCTL, fd, unix.SECCOMP_IOCTL_NOTIF_RECV, uintptr(unsafe.Pointer(&n))); errno == 0 {
@@ -115,7 +142,7 @@ func (g *Guard) answer(fd uintptr, n *notification) {
 	defer g.mu.Unlock()
 	r := mem.Range{Base: uintptr(n.addr), Size: mem.AlignUp(uintptr(n.size), mem.PageBytes)}
 	reply := response{id: n.id, flags: unix.SECCOMP_USER_NOTIF_FLAG_CONTINUE}
-	var granter *ledger.Warden
+	var granter *warden
 	allowed := (n.addr|n.size)>>47 == 0 && n.addr%mem.PageBytes == 0
 	for _, w := range g.wardens {
 		switch {
@@ -123,7 +150,7 @@ func (g *Guard) answer(fd uintptr, n *notification) {
 		case r.Size == 0 && w.Heap.Holds(r.Base, 1):
 			w.Retire()
 		case r.Size > 0 && w.Heap.Overlaps(r):
-			if allowed = granter == nil && w.Grant(r); allowed {
+			if allowed = granter == nil && w.grant(request{r, n.thread}); allowed {
 				granter = w
 			}
 		}
