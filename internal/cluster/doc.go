@@ -12,7 +12,7 @@
 //     device has one range of the window: address = base + offset.
 //   - A device extent is one of at most 1024 parts of a device, held by one
 //     host, across its runs, or by the pod for its pools.
-//   - An epoch is one life of etcd's data.
+//   - An epoch is one life of etcd's data. A restore from a backup ends it too.
 //
 // [Host.Grant] is served from the run's extents without a word to etcd, and
 // takes more extents by transaction only when they are full. [Host.GrantPool]
@@ -54,6 +54,10 @@
 // own, with no gone key. A run whose record is missing was removed if the epoch
 // is the one it knows. If it is not, etcd has lost its data, and the run
 // registers again and restores what it holds.
+//
+// A backup brings its epoch with it. So a run that finds etcd's revision, or that
+// of the epoch's key, lower than it has seen replaces the epoch, and a record
+// that is older than the epoch is no other daemon's.
 //
 // # Repair
 //

@@ -48,13 +48,15 @@ type Host struct {
 	// so that a context can end the wait.
 	turn    chan struct{}
 	epoch   string // the cluster's when this run last registered
+	dated   int64  // the revision of its key then, which each registration raises
 	lease   clientv3.LeaseID
 	renewal renewal
 	earlier map[string][]mem.Range // until Forget
 	adopted bool                   // pools has every pool given to Join, so any other extent can go
 
-	mu        sync.Mutex // never held across a request to etcd
-	stopped   error      // why the Host grants and claims no more
+	mu        sync.Mutex      // never held across a request to etcd
+	stopped   error           // why the Host grants and claims no more
+	ended     map[string]bool // epochs whose revision was seen to fall
 	heaps     account
 	pools     account
 	shunned   extentSet  // of the window: earlier runs may map them, though etcd had them as another's
@@ -87,6 +89,7 @@ func Join(ctx context.Context, cli *clientv3.Client, cfg Config) (*Host, error) 
 		relist:  make(request, 1),
 		cache:   cache{changed: make(chan struct{})},
 		turn:    make(chan struct{}, 1),
+		ended:   make(map[string]bool),
 		names:   make(map[string]claim),
 		locks:   make(map[string]bool),
 	}

@@ -27,13 +27,21 @@ func (h *Host) register(ctx context.Context) error {
 		ours := string(record.GetValue()) == h.record
 		switch {
 		case h.epoch == "":
+		case epoch == h.epoch && kvs[0].ModRevision < h.dated, epoch != "" && h.hasEnded(epoch):
+			h.log.Warn("etcd has gone back to an earlier state, as from a backup; every host will write again what it holds")
+			if _, err := h.cli.Txn(ctx).If(hasValue(k.epoch(), epoch)).Then(clientv3.OpDelete(k.epoch())).Commit(); err != nil {
+				return err
+			}
+			continue
+		case !ours && epoch != h.epoch && (epoch == "" || record.GetModRevision() < kvs[0].CreateRevision):
+			// The record, if there is one, is a backup's.
 		case ours && gone != nil, record == nil && epoch == h.epoch:
 			return h.halt(errs.Denied.Errorf("the cluster has evicted this host and may have given its addresses away; stop its programs and restart the daemon"))
 		case !ours && record != nil:
 			return h.halt(errs.Denied.Errorf("another daemon (run %s) has joined as %s; stop this one, and give each its own data directory",
 				parseOwner(record.Value).run, hostName(id, parseLabel(record.Value))))
 		case ours && live != nil && epoch != "":
-			h.epoch = epoch
+			h.epoch, h.dated = epoch, kvs[0].ModRevision
 			return h.renew(clientv3.LeaseID(live.Lease))
 		}
 
@@ -63,7 +71,7 @@ func (h *Host) register(ctx context.Context) error {
 			return err
 		}
 		if resp.Succeeded {
-			h.epoch = epoch
+			h.epoch, h.dated = epoch, resp.Header.Revision
 			h.repair.post()
 			// The earlier run's names go at once, so that a server restarted
 			// after a crash need not wait for the lease.
@@ -71,6 +79,12 @@ func (h *Host) register(ctx context.Context) error {
 		}
 	}
 	return h.usable()
+}
+
+func (h *Host) hasEnded(epoch string) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.ended[epoch]
 }
 
 // halt ends this run's part in the cluster for good, and returns why. It needs the turn.

@@ -11,6 +11,7 @@ import (
 
 	"go.etcd.io/etcd/api/v3/mvccpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
+	"google.golang.org/grpc/connectivity"
 )
 
 var errWatchEnded = errors.New("the watch ended")
@@ -65,23 +66,35 @@ func (h *Host) list(ctx context.Context) error {
 		return err
 	}
 	h.cache.mu.Lock()
+	before := h.cache.view
 	h.cache.view = v
 	h.cache.recount()
 	h.cache.mu.Unlock()
 
 	h.mu.Lock()
 	defer h.mu.Unlock()
+	if before != nil {
+		if v.revision < before.revision {
+			h.ended[before.value(h.keys.epoch())] = true
+		}
+		h.repair.post() // etcd may have lost anything meanwhile
+	}
 	h.notice(v, slices.Collect(maps.Keys(h.names)), true)
 	return nil
 }
 
 // follow applies etcd's changes to the cache. It returns nil when asked to list
-// again: an etcd that has lost its data counts revisions from 1, and a watch of
-// a later one would hear nothing.
+// again, or when no member is connected: an etcd that has lost its data, or was restored,
+// has a lower revision, and the client would resume a watch that hears nothing.
 func (h *Host) follow() error {
 	// A member cut off from its leader would otherwise keep the watch, and say nothing.
 	ctx, cancel := context.WithCancel(clientv3.WithRequireLeader(h.life))
 	defer cancel()
+	h.wg.Go(func() {
+		if h.cli.ActiveConnection().WaitForStateChange(ctx, connectivity.Ready) {
+			h.relist.post()
+		}
+	})
 	changes := h.cli.Watch(ctx, string(h.keys), clientv3.WithPrefix(), clientv3.WithRev(h.cache.view.revision+1))
 	for {
 		select {
