@@ -54,11 +54,27 @@ func (d *Daemon) openEtcd(ctx context.Context) (*clientv3.Client, error) {
 	return e.Client(), nil
 }
 
-func (e Etcd) connect(ctx context.Context) (*clientv3.Client, error) {
+// check refuses what etcd's client would ignore without a word. That takes the
+// first endpoint's scheme, in any case, for all of them, and drops TLS for http.
+func (e Etcd) check() error {
+	secure := func(endpoint string) bool {
+		scheme, _, _ := strings.Cut(strings.ToLower(endpoint), ":")
+		return scheme == "https" || scheme == "unixs" || e.TLS != nil && scheme != "http"
+	}
 	for _, endpoint := range e.Endpoints {
-		if e.TLS != nil && strings.HasPrefix(endpoint, "http://") { // the client would drop TLS without a word
-			return nil, errs.Unsupported.Errorf("%s is plain text, and TLS was asked for; use https://", endpoint)
+		if !secure(endpoint) && (e.TLS != nil || slices.ContainsFunc(e.Endpoints, secure)) {
+			return errs.Unsupported.Errorf("%s is plain text, and TLS was asked for; use https://", endpoint)
 		}
+	}
+	if (e.User == "") != (e.Password == "") {
+		return errs.Unsupported.Errorf("etcd takes a user and a password, or neither")
+	}
+	return nil
+}
+
+func (e Etcd) connect(ctx context.Context) (*clientv3.Client, error) {
+	if err := e.check(); err != nil {
+		return nil, err
 	}
 	retry := backoff.DefaultConfig
 	retry.BaseDelay, retry.MaxDelay = 100*time.Millisecond, time.Second // the default would outlast a lease
