@@ -4,7 +4,7 @@ GOLANGCI_LINT ?= golangci-lint
 # Only the race detector, verbs and librpcool need cgo. Without it, all else shares one build with the images.
 export CGO_ENABLED = 0
 
-.PHONY: build lib dist image demo test test-system soak lint bench clean
+.PHONY: build lib dist image demo test test-system api soak lint bench clean
 
 build:
 	$(GO) build -o bin/ ./cmd/... ./examples/...
@@ -35,7 +35,7 @@ demo: build
 # once: the tags keep the standard library the same with and without cgo. lab.Tags repeats them.
 # No test reads debug information, which slows each link.
 TAGS = netgo,osusergo
-test test-system lint: export GOFLAGS += -trimpath -tags=$(TAGS) -ldflags=-w
+test test-system api lint: export GOFLAGS += -trimpath -tags=$(TAGS) -ldflags=-w
 
 # The linters vet.
 GOTEST = $(GO) test -vet=off
@@ -56,6 +56,10 @@ test:
 	CGO_ENABLED=1 GORACE="atexit_sleep_ms=0 $$GORACE" $(GOTEST) -p $(JOBS) -race -short $$($(GO) list $(PACKAGES) | grep -Ev '$(UNRACED)')
 	$(GOTEST) -buildmode=pie ./internal/window ./internal/alloc ./heap
 	cd bench && $(GOTEST) ./...
+
+# Adds new exported names, flags and JSON keys to api/, from which the tests let none go.
+api:
+	$(GOTEST) -count 1 -run '^TestAPIOf' ./internal/apitest ./cmd/rpcool -record
 
 # The bank under SIGKILLs; the ordinary test run gives it 100.
 KILLS ?= 10000

@@ -10,7 +10,6 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
 	"example.com/rpcool/internal/control"
@@ -58,17 +57,14 @@ pointer, is refused and leaves nothing. The pool is yours, with the mode 0600.`,
 		ValidArgsFunction: c.completeThenFiles(-1),
 	}
 	flags := addImportFlags(cmd)
-	limit := cmd.Flags().String("max-size", "", "refuse pools that take more than this `size`, such as 10GiB")
+	var limit byteSize
+	cmd.Flags().Var(&limit, "max-size", "refuse pools that take more than this `size`, such as 10GiB")
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
 		im, _, err := flags.parse(c, args[1])
 		if err != nil {
 			return err
 		}
-		if cmd.Flags().Changed("max-size") {
-			if im.MaxBytes, err = humanize.ParseBytes(*limit); err != nil || im.MaxBytes == 0 {
-				return fmt.Errorf("--max-size is %q; give a size such as 10GiB", *limit)
-			}
-		}
+		im.MaxBytes = uint64(limit)
 		from := cmd.InOrStdin()
 		if args[0] != "-" {
 			f, err := os.Open(args[0])
