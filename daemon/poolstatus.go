@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
+	"os"
 	"slices"
 
 	"example.com/rpcool/internal/control"
@@ -43,7 +44,7 @@ func (s *session) poolStatus(only *pool) []control.PoolStatus {
 	if only == nil {
 		pools = slices.Collect(maps.Values(s.pools))
 	}
-	list, manifests := []control.PoolStatus{}, []store.Manifest{}
+	list, manifests, copies := []control.PoolStatus{}, []store.Manifest{}, []*os.File{}
 	for _, p := range pools {
 		m := &p.manifest
 		if m.Name == "" && p.unusable == nil || s.maySee(m) != nil {
@@ -62,8 +63,9 @@ func (s *session) poolStatus(only *pool) []control.PoolStatus {
 				st.Problem = errStorageFailed(p).Error()
 			}
 		}
-		st.Tiers = s.tierStatus(p)
-		list, manifests = append(list, st), append(manifests, *m)
+		var working *os.File
+		st.Tiers, working = s.tierStatus(p)
+		list, manifests, copies = append(list, st), append(manifests, *m), append(copies, working)
 	}
 	s.mu.Unlock()
 	for i := range list {
@@ -73,7 +75,7 @@ func (s *session) poolStatus(only *pool) []control.PoolStatus {
 			st.Durability, st.Problem = "none", cmp.Or(st.Problem, err.Error())
 		}
 		st.Bytes, st.LogBytes = store.Dir(st.Directory).Bytes()
-		s.measureTiers(st, &manifests[i], mode)
+		s.measureTiers(st, &manifests[i], mode, copies[i])
 	}
 	if only == nil && s.pod != nil {
 		for pool := range s.pod.device.Pools() {

@@ -6,9 +6,8 @@ import (
 	"slices"
 	"sync"
 
-	"golang.org/x/sys/unix"
-
 	"example.com/rpcool/internal/control"
+	"example.com/rpcool/internal/media"
 	"example.com/rpcool/internal/pod"
 	"example.com/rpcool/internal/quota"
 )
@@ -36,6 +35,19 @@ func (s *session) status() *control.Status {
 		Pools:    s.poolStatus(nil),
 		Channels: []control.ChannelStatus{}, Connections: []control.ConnectionStatus{}, Heaps: []control.HeapStatus{}, Users: []control.UserStatus{},
 	}
+	for i, f := range s.list(st) { // system calls, which dials need not wait for
+		st.Heaps[i].Bytes = media.Allocated(f.Stat())
+		st.Bytes += st.Heaps[i].Bytes
+	}
+	slices.SortFunc(st.Channels, func(a, b control.ChannelStatus) int { return cmp.Compare(a.Name, b.Name) })
+	slices.SortFunc(st.Connections, func(a, b control.ConnectionStatus) int { return cmp.Compare(a.ID, b.ID) })
+	slices.SortFunc(st.Heaps, func(a, b control.HeapStatus) int { return cmp.Compare(a.Address, b.Address) })
+	return st
+}
+
+// list adds to st what Daemon.mu guards. It returns the file of each of st.Heaps,
+// which may be nil, or be closed at any time.
+func (s *session) list(st *control.Status) (heapFiles []*os.File) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, ch := range s.channels {
@@ -52,11 +64,9 @@ func (s *session) status() *control.Status {
 		}
 	}
 	for _, h := range s.heaps {
-		var stat unix.Stat_t
-		if s.sees(h.owner) && (h.file == nil || unix.Fstat(int(h.file.Fd()), &stat) == nil) {
-			bytes := uint64(stat.Blocks) * 512
-			st.Heaps = append(st.Heaps, control.HeapStatus{Address: h.base, Channel: h.channel, Reserved: h.item.Amount, Bytes: bytes})
-			st.Bytes += bytes
+		if s.sees(h.owner) {
+			st.Heaps = append(st.Heaps, control.HeapStatus{Address: h.base, Channel: h.channel, Reserved: h.item.Amount})
+			heapFiles = append(heapFiles, h.file)
 		}
 	}
 	users := []uint32{s.peer.UID}
@@ -77,8 +87,5 @@ func (s *session) status() *control.Status {
 			st.Users = append(st.Users, control.UserStatus{UID: uid, Mapped: mapped, Quota: s.userLimits[quota.Mapped]})
 		}
 	}
-	slices.SortFunc(st.Channels, func(a, b control.ChannelStatus) int { return cmp.Compare(a.Name, b.Name) })
-	slices.SortFunc(st.Connections, func(a, b control.ConnectionStatus) int { return cmp.Compare(a.ID, b.ID) })
-	slices.SortFunc(st.Heaps, func(a, b control.HeapStatus) int { return cmp.Compare(a.Address, b.Address) })
-	return st
+	return heapFiles
 }

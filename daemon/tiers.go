@@ -185,26 +185,25 @@ func (s *session) pinPool(name string, pinned bool) error {
 	})
 }
 
-// tierStatus needs Daemon.mu. measureTiers, which does not, completes it.
-func (d *Daemon) tierStatus(p *pool) *control.TierStatus {
+// tierStatus needs Daemon.mu. It also returns the pool's working copy, or nil, for
+// measureTiers, which completes it without that lock.
+func (d *Daemon) tierStatus(p *pool) (_ *control.TierStatus, working *os.File) {
 	if d.tiers.slow == "" {
-		return nil
+		return nil, nil
 	}
 	st := p.moves
-	if st.Pinned = p.manifest.Pinned; p.active != nil && p.active.working != nil {
-		var stat unix.Stat_t
-		_ = unix.Fstat(int(p.active.working.Fd()), &stat) // then it is 0
-		st.FastBytes = uint64(stat.Blocks) * 512
+	if st.Pinned = p.manifest.Pinned; p.active != nil {
+		working = p.active.working
 	}
-	return &st
+	return &st, working
 }
 
-func (d *Daemon) measureTiers(st *control.PoolStatus, m *store.Manifest, mode media.Mode) {
+func (d *Daemon) measureTiers(st *control.PoolStatus, m *store.Manifest, mode media.Mode, inMemory *os.File) {
 	if st.Tiers == nil {
 		return
 	}
 	stored, working := d.tiers.slow.Bytes(m)
-	if mode != media.DiskSync {
+	if st.Tiers.FastBytes = media.Allocated(inMemory.Stat()); mode != media.DiskSync {
 		st.Tiers.FastBytes = st.Bytes
 	}
 	st.Tiers.SlowBytes, st.Bytes = stored+working, st.Bytes+stored

@@ -120,9 +120,8 @@ func reserve(all []*arrival, policy Policy) error {
 		for _, size := range a.image.Extents() {
 			need += uint64(size)
 		}
-		var st unix.Stat_t
-		_, _ = unix.Fstat(int(a.Data.Fd()), &st), unix.Fstatfs(int(a.Data.Fd()), &fs) // then Reserve finds out
-		have += uint64(st.Blocks) * 512
+		_ = unix.Fstatfs(int(a.Data.Fd()), &fs) // then Reserve finds out
+		have += media.Allocated(a.Data.Stat())
 	}
 	if policy.MaxBytes > 0 && need > policy.MaxBytes {
 		return policy.tooLarge()

@@ -11,8 +11,6 @@ import (
 	"slices"
 	"strings"
 
-	"golang.org/x/sys/unix"
-
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/media"
 	"example.com/rpcool/internal/plog"
@@ -55,11 +53,7 @@ func (d Dir) Mode(asked media.Mode) (media.Mode, error) {
 	return mode, errors.Join(err, f.Close())
 }
 
-func blocks(path string) uint64 {
-	var st unix.Stat_t
-	_ = unix.Stat(path, &st) // what is gone takes none
-	return uint64(st.Blocks) * 512
-}
+func blocks(path string) uint64 { return media.Allocated(os.Stat(path)) }
 
 // Bytes returns the blocks that the pool's data and its logs take.
 func (d Dir) Bytes() (data, logs uint64) {

@@ -5,13 +5,13 @@ import (
 	"os"
 	"slices"
 	"strings"
-	"syscall"
 	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
 
 	"example.com/rpcool/internal/errs"
+	"example.com/rpcool/internal/media"
 )
 
 // Method is the sum of an entry's rows.
@@ -71,7 +71,7 @@ func Read(f *os.File, room *int) ([]Method, error) {
 	}
 	pollers, entries := int(h.pollers), int(h.entries.Load())
 	size := entryBytes(pollers)
-	if pollers > MaxPollers || entries > MaxMethods+1 || int64(entries*size) > info.Sys().(*syscall.Stat_t).Blocks*512 {
+	if pollers > MaxPollers || entries > MaxMethods+1 || uint64(entries*size) > media.Allocated(info, nil) {
 		return nil, errs.Protocol.Errorf("the counters claim %d methods and %d pollers", entries, pollers)
 	}
 	if entries > *room {
