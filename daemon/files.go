@@ -76,7 +76,7 @@ func (d *Daemon) lockPaths() error {
 		return err
 	}
 	socketDir := filepath.Dir(d.cfg.Socket)
-	if err := errors.Join(os.MkdirAll(d.pinPath(""), 0o700), os.MkdirAll(socketDir, 0o700)); err != nil {
+	if err := errors.Join(publish.Dir(d.pinPath("")), os.MkdirAll(socketDir, 0o700)); err != nil {
 		return err
 	}
 	if d.cfg.Socket == control.FallbackSocket() {

@@ -13,6 +13,7 @@ import (
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/media"
+	"example.com/rpcool/internal/publish"
 	"example.com/rpcool/internal/puddle"
 	"example.com/rpcool/internal/store"
 	"example.com/rpcool/internal/tier"
@@ -46,7 +47,7 @@ func (d *Daemon) checkTiers() error {
 	}
 	dir, err := filepath.Abs(cfg.Slow)
 	if err == nil {
-		err = os.MkdirAll(dir, 0o700)
+		err = publish.Dir(dir)
 	}
 	if err == nil {
 		err = unix.Access(dir, unix.W_OK|unix.X_OK)

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/rpcool/internal/errs"
+	"example.com/rpcool/internal/publish"
 )
 
 // creatingMark is a file that exists until etcd is first ready. etcd killed
@@ -22,7 +23,7 @@ const creatingMark = "creating"
 // lock keeps out a second etcd, which would remove this one's socket and then
 // wait for ever for its database.
 func (e *Embedded) lock(dir string) (err error) {
-	if err := os.MkdirAll(dir, 0o700); err != nil {
+	if err := publish.Dir(dir); err != nil {
 		return err
 	}
 	if e.dir, err = os.Open(dir); err != nil {

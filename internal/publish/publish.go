@@ -26,6 +26,7 @@ func New(path string, fill func(*os.File) error) (err error) {
 	var f *os.File
 	var from string
 	if _, err := os.Stat("/proc/self/fd"); err == nil {
+		// Any failure, an interruption too, falls back to a file with a name.
 		if fd, err := unix.Openat(int(dir.Fd()), ".", unix.O_TMPFILE|unix.O_RDWR|unix.O_CLOEXEC, 0o600); err == nil {
 			f, from = os.NewFile(uintptr(fd), path), fmt.Sprint("/proc/self/fd/", fd)
 		}
@@ -41,7 +42,10 @@ func New(path string, fill func(*os.File) error) (err error) {
 	if err := fill(f); err != nil {
 		return err
 	}
-	if err := unix.Linkat(unix.AT_FDCWD, from, unix.AT_FDCWD, path, unix.AT_SYMLINK_FOLLOW); err != nil {
+	for err = unix.EINTR; errors.Is(err, unix.EINTR); {
+		err = unix.Linkat(unix.AT_FDCWD, from, unix.AT_FDCWD, path, unix.AT_SYMLINK_FOLLOW)
+	}
+	if err != nil {
 		return explain(&os.PathError{Op: "link", Path: path, Err: err})
 	}
 	return Settle(f, path)
@@ -101,9 +105,20 @@ func Settle(f *os.File, path string) error {
 	return syncParent(path)
 }
 
-// Dir makes a directory that only its owner can use, durably, unless it is there.
+// Dir is os.MkdirAll for directories that only their owner can use. Each one that
+// it makes is durable.
 func Dir(path string) error {
-	if err := os.Mkdir(path, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
+	path = filepath.Clean(path)
+	if info, err := os.Stat(path); err == nil && info.IsDir() {
+		_ = syncParent(path) // its maker may have died here; but the parent may be read-only
+		return nil
+	}
+	if parent := filepath.Dir(path); parent != path {
+		if err := Dir(parent); err != nil {
+			return err
+		}
+	}
+	if err := os.MkdirAll(path, 0o700); err != nil {
 		return explain(err)
 	}
 	return syncParent(path)

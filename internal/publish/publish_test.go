@@ -56,3 +56,15 @@ func TestReplace(t *testing.T) {
 	require.NoError(t, err)
 	require.Len(t, left, 1)
 }
+
+func TestDir(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "a", "b")
+	require.NoError(t, Dir(path+"/"))
+	require.NoError(t, Dir(path))
+	info, err := os.Stat(filepath.Dir(path))
+	require.NoError(t, err)
+	require.Equal(t, fs.ModeDir|0o700, info.Mode())
+	require.NoError(t, os.WriteFile(path+"/file", nil, 0o600))
+	require.ErrorContains(t, Dir(path+"/file"), "not a directory")
+	require.ErrorContains(t, Dir(path+"/file/c"), "not a directory")
+}

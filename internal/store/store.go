@@ -155,7 +155,9 @@ func storage(err error) error {
 	switch {
 	case err == nil, errs.KindOf(err) != errs.None:
 		return err
-	case errors.Is(err, syscall.ENOSPC):
+	case errors.Is(err, syscall.EMFILE), errors.Is(err, syscall.ENFILE): // members try again
+		return errs.Limit.Errorf("%w; raise the daemon's limit on open files (ulimit -n)", err)
+	case errors.Is(err, syscall.ENOSPC), errors.Is(err, syscall.EDQUOT):
 		return errs.Full.Errorf("%w; make room in the daemon's data directory", err)
 	}
 	return errs.Storage.Errorf("%w", err)
