@@ -22,6 +22,8 @@ func TestRootsAreNamedAndTyped(t *testing.T) {
 	require.ErrorIs(t, err, pm.ErrNotFound)
 	require.Same(t, root[list](t, pool), root[list](t, reader))
 
+	require.ErrorContains(t, pool.Update(t.Context(), func(tx *pm.Tx) error { pm.Edit(tx, root[list](t, pool).Head); return nil }), "nil pointer")
+
 	other, err := pm.Root[[1 << 16]*node](pool, "../é \n")
 	require.NoError(t, err)
 	update(t, pool, func(tx *pm.Tx) (err error) {

@@ -90,6 +90,9 @@ func (l *lane) Log(addr, size uintptr) {
 	case size == 0:
 		return
 	case !l.Holds(addr, size):
+		if addr < mem.PageBytes {
+			s.abort(errs.BadPointer.Errorf("cannot change %d bytes through a nil pointer; a new root is all zeros, so make its objects with heap.New first", size))
+		}
 		other := s.laneAt(addr)
 		if other == nil || other == l {
 			s.abort(errs.BadPointer.Errorf("cannot change %d bytes at %#x, which are not in the pool %q; "+
