@@ -48,6 +48,7 @@ if [ -z "${FILE:-}" ]; then
   }' >"$file"
 fi
 
+printf 'Starting a private daemon and CoolDB, a JSON store in a pool. Their files are removed at the end.\n'
 start ready "$bin/rpcool" daemon --data "$dir/data"
 start serving "$bin/cooldb" serve
 show cooldb load demo "$file"

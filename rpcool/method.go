@@ -1,6 +1,7 @@
 package rpcool
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/binary"
@@ -27,7 +28,7 @@ type Method[In, Out any] struct{ sig signature }
 func NewMethod[In, Out any](name string) *Method[In, Out] {
 	in, inErr := layout.For[In]()
 	out, outErr := layout.For[Out]()
-	sig := newSignature(name, in, out, errors.Join(inErr, outErr))
+	sig := newSignature(name, in, out, cmp.Or(inErr, outErr))
 	sig.bare = isBare[In]()
 	return &Method[In, Out]{sig}
 }

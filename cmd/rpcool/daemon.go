@@ -53,7 +53,7 @@ SIGTERM or SIGINT shuts it down cleanly; a second one ends it at once.`,
 	flags.StringVar(&cfg.Fence, "fence", "", "`program` that is given a lost host's name and id, and exits with 0 once that host is off")
 	flags.DurationVar(&cfg.FenceAfter, "fence-after", daemon.DefaultFenceAfter, "how long a host stays lost before it is fenced")
 	flags.Var((*byteSize)(&cfg.ProcessQuota), "process-quota", "the most that one process's heaps and pools may grow to")
-	flags.Var((*byteSize)(&cfg.UserQuota), "user-quota", "likewise for one user, with the pools that it owns")
+	flags.Var((*byteSize)(&cfg.UserQuota), "user-quota", "the most that one user's heaps and pools, closed pools too, may grow to")
 	flags.Var((*byteSize)(&cfg.Tiers.FastBytes), "fast-tier", "the most that pools keep in the data directory, or for disk-sync ones in memory (default: no limit)")
 	flags.StringVar(&cfg.Tiers.Slow, "slow-tier", "", "`directory` for what does not fit in --fast-tier")
 	flags.StringVar(&cfg.Pod.Name, "pod", "", "`name` of the hosts that share --pod-device")

@@ -19,8 +19,14 @@ import (
 // byteSize is a flag such as 512MiB.
 type byteSize uint64
 
-func (b *byteSize) Type() string   { return "size" }
-func (b *byteSize) String() string { return humanize.IBytes(uint64(*b)) }
+func (b *byteSize) Type() string { return "size" }
+
+func (b *byteSize) String() string {
+	if *b == 0 {
+		return "0" // which --help takes for no default
+	}
+	return humanize.IBytes(uint64(*b))
+}
 
 func (b *byteSize) Set(text string) error {
 	n, err := humanize.ParseBytes(text)

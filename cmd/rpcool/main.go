@@ -86,7 +86,19 @@ func newRootCommand() *cobra.Command {
 // newGroup returns a command that only has others. Cobra takes an unknown
 // subcommand for a plea for help, unless its parent can run.
 func newGroup(use, short string) *cobra.Command {
-	return &cobra.Command{Use: use, Short: short, Args: cobra.NoArgs, RunE: showHelp}
+	return &cobra.Command{Use: use, Short: short, Args: noSubcommand, RunE: showHelp}
+}
+
+// noSubcommand refuses a word that names none of a group's commands, and lists those.
+func noSubcommand(group *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		return nil
+	}
+	var names []string
+	for _, cmd := range group.Commands() {
+		names = append(names, cmd.Name())
+	}
+	return fmt.Errorf("%w; choose from %s", cobra.NoArgs(group, args), strings.Join(names, ", "))
 }
 
 func showHelp(cmd *cobra.Command, _ []string) error { return cmd.Help() }

@@ -59,7 +59,7 @@ func (s Schema) Diff(there Schema) string {
 		case i >= len(s) || s[i].Index > there[i].Index:
 			return fmt.Sprintf("%v (%s) is there but not here", there[i], there[i].Shape)
 		case s[i].Field != there[i].Field:
-			return fmt.Sprintf("%v here stands where %v does there", s[i], there[i])
+			return fmt.Sprintf("the same position has %v here and %v there", s[i], there[i])
 		case s[i].Shape != there[i].Shape:
 			return fmt.Sprintf("%v is %s here and %s there", s[i], s[i].Shape, there[i].Shape)
 		}

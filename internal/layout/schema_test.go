@@ -40,7 +40,7 @@ func TestDiffNamesTheField(t *testing.T) {
 	here := of[item](t).Schema()
 	for there, want := range map[*Type]string{
 		of[narrow](t):  "item.ID is int64 here and int32 there",
-		of[swapped](t): "item.ID here stands where swapped.Next does there",
+		of[swapped](t): "the same position has item.ID here and swapped.Next there",
 		of[short](t):   "item.Next (*struct#1) is here but not there",
 		of[long](t):    "long.Extra ([2]string) is there but not here",
 		of[[]item](t):  "item is struct#1 here and []struct#1 there",
