@@ -71,8 +71,8 @@ SIGTERM or SIGINT shuts it down cleanly; a second one ends it at once.`,
 }
 
 func runDaemon(ctx context.Context, cfg daemon.Config) error {
-	// Losing the reader of the log is no reason to die.
-	signal.Ignore(syscall.SIGPIPE)
+	// Losing the reader of the log is no reason to die. Ignoring the signal would pass on to the fence program.
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
 	ctx, stop := signal.NotifyContext(ctx, syscall.SIGTERM, syscall.SIGINT)
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal kills
