@@ -1,5 +1,5 @@
 // Command cluster measures how package orchestrator scales with heaps and with
-// hosts. The method is in README.md.
+// hosts. The method is in docs/benchmarks.md.
 package main
 
 import (

@@ -1,5 +1,5 @@
 // Command containers measures a call between containers, and how soon a death is
-// noticed. The method is in README.md.
+// noticed. The method is in docs/benchmarks.md.
 package main
 
 import (

@@ -1,5 +1,5 @@
 // Command cooldb measures the store of examples/cooldb behind RPCool and behind
-// gRPC. The method is in README.md.
+// gRPC. The method is in docs/benchmarks.md.
 //
 // A row is a durability and a batch size. Its phases are the build and the
 // searches, and a round of a phase gives each contender one turn.

@@ -1,4 +1,4 @@
-// Command cxx measures a C++ program's reads of a pool and its calls to Go. The method is in README.md.
+// Command cxx measures a C++ program's reads of a pool and its calls to Go. The method is in docs/benchmarks.md.
 package main
 
 import (

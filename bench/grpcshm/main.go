@@ -1,5 +1,5 @@
 // Command grpcshm measures one generated service over grpcshm and over gRPC on a
-// Unix socket. The method is in README.md.
+// Unix socket. The method is in docs/benchmarks.md.
 package main
 
 import (

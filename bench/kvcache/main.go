@@ -1,5 +1,5 @@
 // Command kvcache measures native calls to examples/kvcache against memcached on
-// a Unix socket. The method is in README.md.
+// a Unix socket. The method is in docs/benchmarks.md.
 package main
 
 import (

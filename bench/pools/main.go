@@ -1,5 +1,5 @@
 // Command pools measures packages pm and fams against libpmemobj, bbolt and their targets.
-// The method is in README.md.
+// The method is in docs/benchmarks.md.
 //
 // A row is one case, and a contender one way to do it. A round gives each of a
 // row's contenders one turn. A suite is the rows that share their pools.

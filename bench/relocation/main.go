@@ -1,5 +1,5 @@
 // Command relocation measures export, the rewriting of pointers, and the merging of
-// imported copies. The method is in README.md.
+// imported copies. The method is in docs/benchmarks.md.
 package main
 
 import (

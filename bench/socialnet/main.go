@@ -1,5 +1,5 @@
 // Command socialnet measures examples/socialnet over RPCool and over gRPC. The
-// method is in README.md.
+// method is in docs/benchmarks.md.
 package main
 
 import (

@@ -1,5 +1,5 @@
 // Command tiers measures pools that are larger than their fast tier, and those that fit.
-// The method is in README.md.
+// The method is in docs/benchmarks.md.
 package main
 
 import (
