@@ -18,17 +18,19 @@ import (
 	"go.etcd.io/raft/v3/raftpb"
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
+	"google.golang.org/grpc"
 )
 
 const (
 	embedSocket  = "etcd.sock"
 	embedTimeout = 30 * time.Second
+	segmentBytes = 2 << 20
 	damageAdvice = "if the data is damaged, stop every program that uses this daemon and remove etcd's directory"
 )
 
 // etcd preallocates two log segments, by default 128 MB in all, for what here is
 // a few short keys. It offers only this variable to change that.
-func init() { wal.SegmentSizeBytes = 2 << 20 }
+func init() { wal.SegmentSizeBytes = segmentBytes }
 
 // Embedded is a one-member etcd inside this process.
 type Embedded struct {
@@ -36,6 +38,9 @@ type Embedded struct {
 	server *embed.Etcd
 	client *clientv3.Client
 	close  func() error
+
+	roomMu    sync.Mutex
+	ballasted bool
 }
 
 // Embed starts etcd with its data in dir, which it creates and makes private to
@@ -50,7 +55,8 @@ func Embed(ctx context.Context, dir string) (*Embedded, error) {
 	return e, nil
 }
 
-// Client returns a client of the embedded etcd, which Close closes.
+// Client returns a client of the embedded etcd, which Close closes. It refuses
+// to add data while the disk is nearly full, which would end the process.
 func (e *Embedded) Client() *clientv3.Client { return e.client }
 
 // Close stops etcd. Its data stays.
@@ -63,10 +69,16 @@ func (e *Embedded) start(ctx context.Context, dir string) (err error) {
 	if err := e.lock(dir); err != nil {
 		return err
 	}
+	if err := e.makeRoom(startRoom); err != nil {
+		return err
+	}
 	if err := e.beginCreation(); err != nil {
 		return err
 	}
 	if err := checkDatabase(dir); err != nil {
+		return err
+	}
+	if err := trimDatabase(dir); err != nil {
 		return err
 	}
 	// A socket's path is limited to 107 bytes, and dir's is not.
@@ -82,7 +94,10 @@ func (e *Embedded) start(ctx context.Context, dir string) (err error) {
 	if err := e.endCreation(); err != nil {
 		return err
 	}
-	e.client, err = clientv3.New(clientv3.Config{Endpoints: []string{socket.String()}, Logger: zap.NewNop()})
+	e.client, err = clientv3.New(clientv3.Config{
+		Endpoints: []string{socket.String()}, Logger: zap.NewNop(),
+		DialOptions: []grpc.DialOption{grpc.WithChainUnaryInterceptor(e.admit)},
+	})
 	return err
 }
 
