@@ -8,13 +8,11 @@ package shelf
 
 import (
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"os"
 
 	"golang.org/x/sys/unix"
 
-	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/gate"
 	"example.com/rpcool/internal/media"
 	"example.com/rpcool/internal/mem"
@@ -58,42 +56,22 @@ func (s Shelf) Logs(t gate.Token, owner string) (logs []media.File, _ error) {
 func (s Shelf) Clear(t gate.Token) error { return s.Discard(slotAt(t, 0), Slots*slotBytes) }
 
 // Room returns the room in an empty slot.
-func (s Shelf) Room(t gate.Token, slot int) plog.Room { return &room{file: s.OS, at: slotAt(t, slot)} }
-
-type room struct {
-	file   media.OS
-	at     int64
-	mapped []byte // from the slot's start
+func (s Shelf) Room(t gate.Token, slot int) plog.Room {
+	return &room{plog.Mapping{File: s.OS, Offset: slotAt(t, slot), Flags: unix.MAP_SHARED}}
 }
+
+// room maps a slot from its start.
+type room struct{ plog.Mapping }
 
 func (r *room) Resize(size int64) (uintptr, error) {
-	old, end := int64(len(r.mapped)), page+size
-	if end > old {
-		if err := r.file.Reserve(r.at+old, end-old); err != nil {
-			return 0, errors.Join(err, r.file.Discard(r.at+old, end-old))
-		}
+	most := max(r.Size(), page+size)
+	base, err := r.Remap(page + size)
+	if err == nil {
+		mem.At[mem.Shared64](base).Store(uint64(size))
+		base += mem.PageBytes
 	}
-	b, err := unix.Mmap(int(r.file.Fd()), r.at, int(end), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
-	if err != nil {
-		return 0, errs.Full.Errorf("cannot map %d bytes of %s: %w", size, r.file.Name(), err)
+	if kept := r.Size(); kept < most {
+		_ = r.File.Discard(r.Offset+kept, most-kept) // a failure only wastes memory
 	}
-	base := mem.Addr(&b[0])
-	if end > old {
-		if err := window.Commit(mem.Range{Base: base + uintptr(old), Size: uintptr(end - old)}); err != nil {
-			return 0, errors.Join(err, unix.Munmap(b))
-		}
-	}
-	if mem.At[mem.Shared64](base).Store(uint64(size)); end < old {
-		_ = r.file.Discard(r.at+end, old-end) // a failure only wastes memory
-	}
-	_ = r.Close() // a mapping that is left over does no harm
-	r.mapped = b
-	return base + mem.PageBytes, nil
-}
-
-func (r *room) Close() error {
-	if r.mapped == nil {
-		return nil
-	}
-	return unix.Munmap(r.mapped)
+	return base, err
 }
