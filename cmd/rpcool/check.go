@@ -58,12 +58,13 @@ not damage, and ` + "`rpcool pool gc`" + ` frees them.`,
 		var doubt error
 		p := startProgress(cmd.ErrOrStderr(), "checking")
 		err := c.using(cmd.Context(), control.PoolSpec{Name: args[0], ReadOnly: true}, func(m *member.Member) error {
+			opts := collect.Options{Patience: *c.timeout, Progress: p.set}
 			err := c.bounded(cmd.Context(), func(ctx context.Context) (err error) {
-				r, err = m.Check(ctx)
+				opts.Verify, err = m.Checker(ctx, &r)
 				return err
 			})
 			if err == nil {
-				leaks, doubt, err = collect.Leaks(cmd.Context(), m, collect.Options{Patience: *c.timeout, Progress: p.set})
+				leaks, doubt, err = collect.Leaks(cmd.Context(), m, opts)
 			}
 			return err
 		})
@@ -76,16 +77,12 @@ not damage, and ` + "`rpcool pool gc`" + ` frees them.`,
 		if doubt != nil {
 			report.LeakDoubt = doubt.Error()
 		}
-		switch {
-		case *asJSON && errors.Is(err, errs.Damaged):
+		if *asJSON && errors.Is(err, errs.Damaged) {
 			report.Problems = strings.Split(err.Error(), "\n")
-			return errors.Join(err, writeJSON(cmd.OutOrStdout(), report))
-		case err != nil:
+		} else if err != nil {
 			return err
-		case *asJSON:
-			return writeJSON(cmd.OutOrStdout(), report)
 		}
-		return report.write(cmd.OutOrStdout())
+		return errors.Join(err, writeReport(cmd.OutOrStdout(), report, *asJSON))
 	}
 	return cmd
 }

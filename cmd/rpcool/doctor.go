@@ -51,10 +51,7 @@ It exits with 1 only if RPCool cannot run.`,
 		if d.CanRun = len(fatal) == 0; !d.CanRun {
 			err = fmt.Errorf("RPCool cannot run here; see %s", strings.Join(fatal, ", "))
 		}
-		if *asJSON {
-			return errors.Join(err, writeJSON(cmd.OutOrStdout(), d))
-		}
-		return errors.Join(err, d.write(cmd.OutOrStdout()))
+		return errors.Join(err, writeReport(cmd.OutOrStdout(), d, *asJSON))
 	}
 	return cmd
 }

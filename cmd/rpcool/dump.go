@@ -67,7 +67,7 @@ func (c client) snapshot(cmd *cobra.Command, opts *dump.Options) (s *dump.Snapsh
 		}
 		opts.Pools = map[mem.Range]string{}
 		for _, p := range status.Pools {
-			opts.Pools[mem.Range{Base: uintptr(p.Address), Size: uintptr(p.Reserved)}] = p.Name
+			opts.Pools[p.Range()] = p.Name
 		}
 		return m.View(ctx, func() (err error) {
 			if err = m.VerifyMapped(); err == nil {

@@ -62,10 +62,8 @@ It reads every other pool that may point into this one, and refuses if it cannot
 			return errors.Join(err, fmt.Errorf("before that it freed %s", amountText(report.Freed)))
 		case err != nil:
 			return err
-		case *asJSON:
-			return writeJSON(cmd.OutOrStdout(), report)
 		}
-		return report.write(cmd.OutOrStdout())
+		return writeReport(cmd.OutOrStdout(), report, *asJSON)
 	}
 	return cmd
 }

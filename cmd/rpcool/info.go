@@ -86,10 +86,7 @@ knows and the problem, and exits with 1.`,
 		if info.Problem = ""; err != nil {
 			info.Problem, err = err.Error(), fmt.Errorf("cannot read the contents of the pool %q", args[0])
 		}
-		if *asJSON {
-			return errors.Join(err, writeJSON(cmd.OutOrStdout(), info))
-		}
-		return errors.Join(err, info.write(cmd.OutOrStdout()))
+		return errors.Join(err, writeReport(cmd.OutOrStdout(), info, *asJSON))
 	}
 	return cmd
 }

@@ -16,6 +16,16 @@ func writeJSON(w io.Writer, v any) error {
 	return enc.Encode(v)
 }
 
+// result is what a command found. It writes itself for people.
+type result interface{ write(io.Writer) error }
+
+func writeReport(w io.Writer, r result, asJSON bool) error {
+	if asJSON {
+		return writeJSON(w, r)
+	}
+	return r.write(w)
+}
+
 // writeAligned lines up the columns of text, which tabs separate.
 func writeAligned(w io.Writer, text []byte) error {
 	aligned := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)

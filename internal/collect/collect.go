@@ -47,6 +47,8 @@ type Options struct {
 	Grace    time.Duration
 	Patience time.Duration                     // bounds each wait, if it is not 0
 	Progress func(doneBytes, totalBytes int64) // of the present look; it may be nil
+	// Verify, unless it is nil, takes the place of VerifyMapped in the first look, and must do no less.
+	Verify func() error
 
 	// For tests.
 	batch   int
@@ -136,7 +138,12 @@ func (c *collector) start(ctx context.Context) error {
 	defer cancel()
 	return m.View(wait, func() error {
 		defer c.paused(time.Now())
-		graphs, err := c.read(ctx, m)
+		if c.Verify != nil {
+			if err := c.Verify(); err != nil {
+				return err
+			}
+		}
+		graphs, err := c.read(ctx, c.Verify != nil, m)
 		if err != nil {
 			return err
 		}
@@ -169,7 +176,7 @@ func (c *collector) patiently(ctx context.Context) (context.Context, context.Can
 func (c *collector) paused(since time.Time) { c.LongestPause = max(c.LongestPause, time.Since(since)) }
 
 // read begins a look at pools that are still.
-func (c *collector) read(ctx context.Context, pools ...*member.Member) (graphs []*reach.Graph, _ error) {
+func (c *collector) read(ctx context.Context, verified bool, pools ...*member.Member) (graphs []*reach.Graph, _ error) {
 	var done, total int64
 	tick := func(bytes int64) error {
 		if done += bytes; c.Progress != nil {
@@ -179,7 +186,10 @@ func (c *collector) read(ctx context.Context, pools ...*member.Member) (graphs [
 	}
 	for _, m := range pools {
 		var g *reach.Graph
-		err := m.VerifyMapped()
+		var err error
+		if !verified {
+			err = m.VerifyMapped()
+		}
 		if err == nil {
 			g, err = reach.Read(&m.Image)
 		}
@@ -251,7 +261,7 @@ func (c *collector) sleep(ctx context.Context, end time.Time) error {
 // look clears the suspects that are reached, and frees and counts a batch of the
 // rest. In a dry run tx is nil, and the batch is all of them.
 func (c *collector) look(ctx context.Context, tx *txn.Handle, tally reach.Tally) ([]uintptr, error) {
-	graphs, err := c.read(ctx, append([]*member.Member{c.pool}, c.neighbours...)...)
+	graphs, err := c.read(ctx, false, append([]*member.Member{c.pool}, c.neighbours...)...)
 	if err != nil {
 		return nil, err
 	}

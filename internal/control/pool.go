@@ -9,6 +9,7 @@ import (
 
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/media"
+	"example.com/rpcool/internal/mem"
 )
 
 // PoolSpec names a pool and says what is wanted of it.
@@ -46,6 +47,11 @@ type PoolStatus struct {
 	SelfContained bool        `json:"self_contained"`    // it refuses pointers into other pools
 	Problem       string      `json:"problem,omitempty"` // why it is quarantined, or takes no writes
 	Tiers         *TierStatus `json:"tiers,omitempty"`   // nil unless the daemon has a slow tier
+}
+
+// Range returns the pool's addresses.
+func (p *PoolStatus) Range() mem.Range {
+	return mem.Range{Base: uintptr(p.Address), Size: uintptr(p.Reserved)}
 }
 
 // TierStatus is where a pool's data is. That of a disk-sync pool is about its copy in memory.

@@ -37,12 +37,21 @@ func (m *Member) Status(ctx context.Context) (status *control.Status, err error)
 
 // Check verifies the pool in a view.
 func (m *Member) Check(ctx context.Context) (r Report, err error) {
+	check, err := m.Checker(ctx, &r)
+	if err == nil {
+		err = m.View(ctx, check)
+	}
+	return r, err
+}
+
+// Checker returns the part of Check that needs a view, which fills r.
+func (m *Member) Checker(ctx context.Context, r *Report) (func() error, error) {
 	if m.Updating() { // the objects that it made would seem freed
-		return r, errs.Unsupported.Errorf("the pool %q cannot be checked within its own transaction; commit first", m.Name)
+		return nil, errs.Unsupported.Errorf("the pool %q cannot be checked within its own transaction; commit first", m.Name)
 	}
 	status, err := m.Status(ctx)
 	if err != nil { // a view can tell a closed pool from a lost daemon
-		return r, cmp.Or(m.View(ctx, func() error { return nil }), err)
+		return nil, cmp.Or(m.View(ctx, func() error { return nil }), err)
 	}
 	var others []mem.Range
 	var dir string
@@ -50,10 +59,10 @@ func (m *Member) Check(ctx context.Context) (r Report, err error) {
 		if uintptr(p.Address) == m.Base {
 			dir = cmp.Or(p.Directory, "pod "+p.Pod)
 		} else {
-			others = append(others, mem.Range{Base: uintptr(p.Address), Size: uintptr(p.Reserved)})
+			others = append(others, p.Range())
 		}
 	}
-	err = m.View(ctx, func() error {
+	return func() error {
 		err := m.VerifyMapped()
 		if err == nil {
 			r.Usage = m.Usage()
@@ -63,6 +72,5 @@ func (m *Member) Check(ctx context.Context) (r Report, err error) {
 			return fmt.Errorf("%w, in %s", err, dir)
 		}
 		return nil
-	})
-	return r, err
+	}, nil
 }

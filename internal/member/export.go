@@ -9,7 +9,6 @@ import (
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/export"
-	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/puddle"
 )
 
@@ -62,7 +61,7 @@ func Export(ctx context.Context, w io.Writer, patience time.Duration, members ..
 			status, err := s.Status(ctx)
 			for i := 0; i < len(found.Strays) && err == nil; i++ {
 				for _, p := range status.Pools {
-					if (mem.Range{Base: uintptr(p.Address), Size: uintptr(p.Reserved)}).Holds(found.Strays[i].Target, 1) {
+					if p.Range().Holds(found.Strays[i].Target, 1) {
 						found.Strays[i].Into = p.Name
 					}
 				}
