@@ -65,7 +65,16 @@ func (f OS) WriteDurably(b []byte, off int64) error {
 
 // Reserve is fallocate.
 func (f OS) Reserve(off, size int64) error {
-	err := f.retry(func(fd int) error { return unix.Fallocate(fd, 0, off, size) })
+	var err error
+	for done, step := int64(0), size; done < size && err == nil; {
+		n := min(step, size-done)
+		// On tmpfs, older kernels undo the whole call at any signal, so under a profiler a long one would never end.
+		if err = unix.Fallocate(int(f.Fd()), 0, off+done, n); errors.Is(err, unix.EINTR) {
+			step, err = (n+1)/2, nil
+		} else {
+			done += n
+		}
+	}
 	if errors.Is(err, unix.EOPNOTSUPP) {
 		return errs.Unsupported.Errorf("the file system of %s cannot reserve blocks; use ext4, XFS or tmpfs", f.Name())
 	}
