@@ -85,6 +85,11 @@ func durability(data string) (_ media.Mode, err error) {
 		return 0, errors.New("no data directory is set")
 	}
 	f, err := os.OpenFile(data, unix.O_TMPFILE|os.O_RDWR, 0o600)
+	if errors.Is(err, unix.EOPNOTSUPP) { // as on NFS, or overlayfs before Linux 6.10
+		if f, err = os.CreateTemp(data, ".rpcool-doctor"); err == nil {
+			_ = os.Remove(f.Name()) // it only wastes a page
+		}
+	}
 	if parent := filepath.Dir(filepath.Clean(data)); errors.Is(err, fs.ErrNotExist) && parent != data {
 		return durability(parent)
 	} else if err != nil {

@@ -103,7 +103,7 @@ func procmapQuery() Finding {
 
 func userfaultfd() Finding {
 	return lack{Lacking, "A call to another host sends all that it reaches; no page moves on first touch.",
-		"On Linux 5.19 or later, grant access to /dev/userfaultfd, or set vm.unprivileged_userfaultfd=1. Docker's default profile denies it.",
+		"On Linux 5.19 or later, set vm.unprivileged_userfaultfd=1; or from 6.1, grant access to /dev/userfaultfd. Docker's default profile denies it.",
 	}.judge("userfaultfd", "servers with WithPaging can have pages move between hosts on first touch", paging.Available())
 }
 
