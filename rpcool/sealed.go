@@ -28,7 +28,7 @@ func (c *Call) Confined() bool { return c.link.ledger.Confined.Load() != 0 }
 
 // Keyed reports whether protection keys are keeping this handler's goroutine out
 // of the heaps of the server's other connections. Only a Sealed handler's can be,
-// on a processor that has them, and for 13 connections at a time.
+// on a processor that has them, and for 13 connections and about 4,096 handlers at a time.
 func (c *Call) Keyed() bool { return c.fenced }
 
 // publishSealed tells a link's client which methods need a seal. It needs Server.mu.

@@ -81,10 +81,17 @@ func (h *Heap) Remove() {
 
 // Fence is one thread's stay in one heap.
 type Fence struct {
-	heap  *Heap
-	outer rights
-	whole bool
+	heap    *Heap // nil if it denies nothing
+	outer   rights
+	whole   bool
+	counted bool // in crowd
 }
+
+// maxCrowd bounds the threads that fences hold, because Go ends a process that has 10,000.
+const maxCrowd = 4096
+
+// crowd counts the fences, but for those that were alone on a key, which so write no shared line.
+var crowd atomic.Int32
 
 // Enter locks the goroutine to its thread, and denies that thread every added
 // heap but h. It never waits for another fence to end. Fences may nest; the
@@ -97,10 +104,16 @@ func (h *Heap) Enter() (Fence, error) {
 			return Fence{}, err
 		}
 	}
+	counted := k == 0 || h.state.Load() >= 2*oneFence
+	if counted && crowd.Add(1) > maxCrowd {
+		crowd.Add(-1)
+		h.state.Add(^uint64(oneFence - 1))
+		return Fence{}, nil
+	}
 	// No new thread inherits these rights: for a locked goroutine, runtime.newm
 	// has the template thread make it, and LockOSThread starts that thread first.
 	runtime.LockOSThread()
-	f := Fence{heap: h, outer: readRights(), whole: k != 0}
+	f := Fence{heap: h, outer: readRights(), whole: k != 0, counted: counted}
 	if !f.whole {
 		k = shut
 	}
@@ -111,11 +124,17 @@ func (h *Heap) Enter() (Fence, error) {
 // Whole reports whether f denies every other heap. If it does not, the thread
 // keeps the heaps that have no key of their own. That happens when every key is
 // in a fence on another heap, and lasts until no fence is running on this one.
+// Past maxCrowd, the thread keeps every heap.
 func (f Fence) Whole() bool { return f.whole }
 
 // Leave restores the thread's rights and unlocks it. The goroutine that entered
 // must call it once, innermost fence first, even after a panic.
 func (f Fence) Leave() {
+	if f.heap == nil {
+		return
+	} else if f.counted {
+		crowd.Add(-1)
+	}
 	writeRights(readRights()&^allBits | f.outer&allBits)
 	runtime.UnlockOSThread()
 	if now := cache.clock.Load(); f.heap.left.Load() != now {

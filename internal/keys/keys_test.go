@@ -89,3 +89,19 @@ func TestEnable(t *testing.T) {
 	defer enter(t, heaps[0]).Leave()
 	require.Equal(t, []int{0}, usable(heaps))
 }
+
+// It needs no keys, since such a fence must not touch the thread.
+func TestAFencePastTheCrowdTakesNoThread(t *testing.T) {
+	crowd.Add(maxCrowd)
+	defer crowd.Add(-maxCrowd)
+	for _, state := range []uint64{oneFence, oneFence + 1} {
+		var h Heap
+		h.state.Store(state)
+		f, err := h.Enter()
+		require.NoError(t, err)
+		require.Zero(t, f)
+		f.Leave()
+		require.Equal(t, state, h.state.Load())
+		require.EqualValues(t, maxCrowd, crowd.Load())
+	}
+}
