@@ -12,7 +12,8 @@ import (
 // Bell is a pipe in each direction. A pipe wakes a goroutine through Go's own
 // poller, so a parked connection holds no thread; its closing proves the peer's
 // death without the daemon; and, unlike an eventfd, it gives each end flags of
-// its own, so no peer can make a ring block.
+// its own, so no peer can make it a blocking one. The two ends do share the
+// pipe's lock in the kernel; docs/security.md says what a hostile peer can do with that.
 type Bell struct {
 	in, out       *os.File
 	inRaw, outRaw syscall.RawConn

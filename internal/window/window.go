@@ -60,7 +60,7 @@ func Reserve() error {
 		return errs.Window.Errorf("something else in this process is mapped in %v; find it in /proc/%d/maps and move it",
 			all, os.Getpid())
 	case err != nil:
-		return errs.Window.Errorf("cannot reserve %v: %w; lift any limit on address space (ulimit -v)", all, err)
+		return errs.Window.Errorf("cannot reserve %v: %w; lift any limit on address space (ulimit -v), and do not use mlockall", all, err)
 	}
 	if err := unix.Mprotect(mem.Bytes(Empty, mem.PageBytes), unix.PROT_READ); err != nil {
 		return errors.Join(errs.Window.Errorf("mprotect: %w", err), unix.MunmapPtr(mem.Pointer(Base), all.Size))
