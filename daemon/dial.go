@@ -12,6 +12,7 @@ import (
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/ledger"
+	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/pod"
 	"example.com/rpcool/internal/queue"
 	"example.com/rpcool/internal/window"
@@ -87,6 +88,9 @@ func newPipe(in, out **os.File) error {
 	if err := unix.Pipe2(fds[:], unix.O_CLOEXEC|unix.O_NONBLOCK); err != nil {
 		return err
 	}
+	// A user has only fs.pipe-user-pages-soft for all its pipes, which take 16 pages each unless told.
+	// With a single page a pipe would be full after each ring, and reading it would wake the ringer.
+	_, _ = unix.FcntlInt(uintptr(fds[0]), unix.F_SETPIPE_SZ, 2*mem.PageBytes)
 	*in, *out = os.NewFile(uintptr(fds[0]), "bell"), os.NewFile(uintptr(fds[1]), "bell")
 	return nil
 }

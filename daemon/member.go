@@ -2,10 +2,12 @@ package daemon
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"os"
 	"slices"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -219,7 +221,7 @@ func (d *Daemon) dismiss(m *member) {
 	p, a := m.pool, m.active
 	if !m.readOnly {
 		p.decisions = append(p.decisions, m.decisions...)
-		if err := m.rollBack(); err != nil {
+		if err := d.rollBackPatiently(m); err != nil {
 			a.roster.Quarantine(m.token)
 			d.fail(p, err)
 			return
@@ -229,6 +231,15 @@ func (d *Daemon) dismiss(m *member) {
 	if d.fold(p, a); a.roster.Failed.Load() == 0 {
 		d.settled(p)
 	}
+}
+
+// descriptorPatience is how long a rollback waits for descriptors, before its pool is quarantined.
+const descriptorPatience = 30 * time.Second
+
+func (d *Daemon) rollBackPatiently(m *member) error {
+	ctx, cancel := context.WithTimeout(d.ctx, descriptorPatience)
+	defer cancel()
+	return control.Retry(ctx, m.rollBack, errs.Limit)
 }
 
 // rollBack resolves a writer's logs, and then drops them.

@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"context"
+	"errors"
 	"io"
 	"net"
 	"os"
@@ -142,7 +143,11 @@ func (s *session) hello(m *control.Message) error {
 
 func (s *session) answer(to *control.Message, m *control.Message, files ...*os.File) error {
 	m.Op, m.Seq = control.OpAnswer, to.Seq
-	return s.wire.Send(m, files...)
+	err := s.wire.Send(m, files...)
+	if len(files) > 0 && errors.Is(err, errs.Limit) {
+		return s.conclude(to, err)
+	}
+	return err
 }
 
 // conclude answers a request that returns nothing but its error.
@@ -159,6 +164,9 @@ func take(files *[]*os.File, n int) []*os.File {
 
 // handle returns an error only to end the session. The caller closes what is left in files.
 func (s *session) handle(m *control.Message, files *[]*os.File) error {
+	if m.Op != control.OpHello && m.Seq != 0 && m.Err() != nil { // its descriptors were lost
+		return s.conclude(m, m.Err())
+	}
 	switch m.Op {
 	case control.OpHello:
 		return s.hello(m)

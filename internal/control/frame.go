@@ -95,7 +95,7 @@ func Write(w io.Writer, m *Message) error {
 // Read reads one frame of such a stream, and no more.
 func Read(r io.Reader) (*Message, error) { return decode(r, MaxRequestBytes, nil) }
 
-// Send writes m, with copies of the files that are not nil.
+// Send writes m, with copies of the files that are not nil. After errs.Limit nothing has been written.
 func (w *Wire) Send(m *Message, files ...*os.File) error {
 	frame, err := encode(m)
 	if err != nil {
@@ -120,7 +120,9 @@ func (w *Wire) Send(m *Message, files ...*os.File) error {
 		return err
 	}
 	n, _, err := w.conn.WriteMsgUnix(frame, rights, nil)
-	if err == nil && n < len(frame) {
+	if errors.Is(err, unix.ETOOMANYREFS) {
+		return errs.Limit.Errorf("process %d cannot send descriptors, since its user has too many unread in sockets; raise its limit on open files (ulimit -n)", os.Getpid())
+	} else if err == nil && n < len(frame) {
 		if _, err = w.conn.Write(frame[n:]); err != nil {
 			_ = w.conn.CloseWrite() // nothing can follow half a frame
 		}
@@ -129,7 +131,8 @@ func (w *Wire) Send(m *Message, files ...*os.File) error {
 }
 
 // Receive reads a frame of at most maxBytes, and the files that came with it. If
-// admit is not nil, it may refuse the frame by its size.
+// admit is not nil, it may refuse the frame by its size. If the kernel dropped
+// any of the files, there are none, and the message has that as its error.
 func (w *Wire) Receive(maxBytes uint32, admit func(size uint32) error) (*Message, []*os.File, error) {
 	r := &fileReader{conn: w.conn}
 	m, err := decode(r, maxBytes, admit)
@@ -139,7 +142,7 @@ func (w *Wire) Receive(maxBytes uint32, admit func(size uint32) error) (*Message
 	}
 	if r.lost {
 		_ = CloseFiles(r.files...)
-		return m.Fail(errs.Limit.Errorf("descriptors were lost on the way; raise the limit on open files (ulimit -n)")), nil, nil
+		return m.Fail(errs.Limit.Errorf("descriptors were lost on the way to process %d; raise its limit on open files (ulimit -n)", os.Getpid())), nil, nil
 	}
 	return m, r.files, nil
 }

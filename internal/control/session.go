@@ -126,7 +126,7 @@ func (s *Session) request(ctx context.Context, m *Message, files int, with ...*o
 	s.seq++
 	m.Seq, s.waiting[s.seq] = s.seq, answer
 	s.mu.Unlock()
-	if err = s.wire.Send(m, with...); errs.KindOf(err) == errs.None { // a broken socket ends the session, with a better error
+	if err = s.send(m, with); err == nil {
 		select {
 		case r = <-answer:
 		case <-s.ended:
@@ -145,6 +145,18 @@ func (s *Session) request(ctx context.Context, m *Message, files int, with ...*o
 		return r, err
 	}
 	return r, r.check(files)
+}
+
+// send returns nil if an answer or the session's end will follow.
+func (s *Session) send(m *Message, files []*os.File) error {
+	switch err := s.wire.Send(m, files...); {
+	case errors.Is(err, syscall.EPIPE), errors.Is(err, syscall.ECONNRESET), errors.Is(err, net.ErrClosed):
+		return nil // the end has a better error
+	case err != nil && errs.KindOf(err) == errs.None:
+		return errs.NoDaemon.Errorf("cannot write to the daemon at %s: %w", s.socket, err)
+	default:
+		return err
+	}
 }
 
 func (r received) check(files int) error {
