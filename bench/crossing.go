@@ -1,11 +1,10 @@
 package main
 
 import (
-	"fmt"
 	"math"
 	"slices"
-	"strings"
 
+	"example.com/rpcool/bench/internal/svg"
 	"example.com/rpcool/rpcool"
 )
 
@@ -43,25 +42,25 @@ func plot(copied, sealed []float64) string {
 	const left, right, top, bottom = 70.0, 620.0, 20.0, 320.0
 	x := func(bytes int) float64 { return left + (right-left)*(math.Log2(float64(bytes))-6)/20 }
 	y := func(ns float64) float64 { return bottom - (bottom-top)*(math.Log10(ns)-2)/6 }
-	var b strings.Builder
-	b.WriteString(`<svg xmlns="http://www.w3.org/2000/svg" width="660" height="370" font-family="sans-serif" font-size="12">` + "\n" +
-		`<title>A call's time by its argument's size, copied and sealed</title><rect width="660" height="370" fill="white"/>` + "\n")
+	p := svg.New(660, 370, "A call's time by its argument's size, copied and sealed")
 	for i, label := range []string{"100 ns", "1 µs", "10 µs", "100 µs", "1 ms", "10 ms", "100 ms"} {
 		at := y(math.Pow(10, float64(i+2)))
-		fmt.Fprintf(&b, `<path d="M%.0f %.0fH%.0f" stroke="#ddd"/><text x="%.0f" y="%.0f" text-anchor="end">%s</text>`+"\n", left, at, right, left-8, at+4, label)
+		p.Rule(svg.Point{X: left, Y: at}, svg.Point{X: right, Y: at})
+		p.Text(svg.Point{X: left - 8, Y: at + 4}, svg.End, svg.Black, label)
 	}
 	for _, bytes := range crossingSizes {
-		fmt.Fprintf(&b, `<text x="%.0f" y="%.0f" text-anchor="middle">%s</text>`+"\n", x(bytes), bottom+20, sizeName(bytes))
+		p.Text(svg.Point{X: x(bytes), Y: bottom + 20}, svg.Middle, svg.Black, sizeName(bytes))
 	}
 	for n, c := range []struct {
 		name, colour string
 		times        []float64
-	}{{"Isolated: a copy", "#c2410c", copied}, {"Sealed", "#1d4ed8", sealed}} {
-		fmt.Fprintf(&b, `<polyline fill="none" stroke-width="2" stroke="%s" points="`, c.colour)
+	}{{"Isolated: a copy", svg.Orange, copied}, {"Sealed", svg.Blue, sealed}} {
+		var points []svg.Point
 		for i, ns := range c.times {
-			fmt.Fprintf(&b, "%.0f,%.0f ", x(crossingSizes[i]), y(ns))
+			points = append(points, svg.Point{X: x(crossingSizes[i]), Y: y(ns)})
 		}
-		fmt.Fprintf(&b, `"/><text x="%.0f" y="%.0f" fill="%s">%s</text>`+"\n", left+12, top+20+18*float64(n), c.colour, c.name)
+		p.Curve(c.colour, points)
+		p.Text(svg.Point{X: left + 12, Y: top + 20 + 18*float64(n)}, svg.Start, c.colour, c.name)
 	}
-	return b.String() + "</svg>\n"
+	return p.String()
 }
