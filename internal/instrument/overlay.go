@@ -95,7 +95,7 @@ func (c *Command) runtime(ctx context.Context) ([]*listed, error) {
 	if err != nil {
 		return nil, err
 	}
-	text, advice := problems(all), "run `go get "+famsPath+"` in the module"
+	text, advice := problems(all), "add it to go.mod as docs/install.md says, import "+famsPath+", and run `go mod tidy`"
 	if strings.Contains(text, "vendor") {
 		advice = "import it in any package, and run `go mod vendor`"
 	}

@@ -88,7 +88,7 @@ func TestRefusals(t *testing.T) {
 		want  error
 		text  string
 	}{
-		"no RPCool":    {map[string]string{"go.mod": alone, "p.go": storing}, ErrNoRPCool, "go get " + famsPath},
+		"no RPCool":    {map[string]string{"go.mod": alone, "p.go": storing}, ErrNoRPCool, "docs/install.md says, import " + famsPath},
 		"not vendored": {map[string]string{"go.mod": alone, "p.go": storing, "vendor/modules.txt": ""}, ErrNoRPCool, "go mod vendor"},
 		"wrong":        {map[string]string{"p.go": storing + "var _ int = absent\n"}, ErrBuild, "p.go:4:13: undefined: absent"},
 		"no package":   {nil, ErrBuild, "no Go files"},
