@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"errors"
+	"net"
 	"os"
 	"slices"
 	"testing"
@@ -16,6 +17,7 @@ import (
 	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/puddle"
+	"example.com/rpcool/internal/quota"
 )
 
 // alone reruns the test in a process of its own, where not even root is exempt from limits, and reports whether this is that.
@@ -50,6 +52,21 @@ func TestAResumeWhoseDescriptorsWereDroppedCanBeRepeated(t *testing.T) {
 	lift()
 	require.ErrorIs(t, err, errs.Limit)
 	require.NoError(t, s.ResumePool(r.bounded(), "p", o.Member))
+}
+
+func TestAHelloWithoutADescriptorToSpareIsALimit(t *testing.T) {
+	if !alone(t) {
+		return
+	}
+	r := newRig(t)
+	wire := control.NewWire(proctest.Must(net.DialUnix("unix", nil, &net.UnixAddr{Name: r.cfg.Socket})))
+	proctest.CloseAtEnd(t, wire)
+	r.await("the socket is accepted", func() bool { return r.use(quota.Descriptors) > 0 })
+	defer limitDescriptors(t, 0)()
+	require.NoError(t, wire.Send(&control.Message{Op: control.OpHello, Seq: 1}))
+	answer, _, err := wire.Receive(control.MaxRequestBytes, nil)
+	require.NoError(t, err)
+	require.ErrorIs(t, answer.Err(), errs.Limit)
 }
 
 func (r *rig) writer() *control.Session {

@@ -7,6 +7,7 @@ import (
 	"net"
 	"os"
 	"sync"
+	"syscall"
 	"time"
 
 	"example.com/rpcool/internal/control"
@@ -152,6 +153,9 @@ func (s *session) answer(to *control.Message, m *control.Message, files ...*os.F
 
 // conclude answers a request that returns nothing but its error.
 func (s *session) conclude(to *control.Message, err error) error {
+	if (errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE)) && errs.KindOf(err) != errs.Limit { // the kind for which programs try again
+		err = errs.Limit.Errorf("the daemon is out of descriptors: %v; raise its limit on open files (ulimit -n)", err)
+	}
 	return s.answer(to, new(control.Message).Fail(err))
 }
 
