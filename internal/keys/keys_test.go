@@ -105,3 +105,17 @@ func TestAFencePastTheCrowdTakesNoThread(t *testing.T) {
 		require.EqualValues(t, maxCrowd, crowd.Load())
 	}
 }
+
+func TestGuestCrowdIsCounted(t *testing.T) {
+	if err := Enable(); err != nil {
+		t.Skip(err)
+	}
+	h := addHeaps(t, 1)[0]
+	outer := enter(t, h)
+	require.Zero(t, crowd.Load())
+	inner := enter(t, h)
+	require.EqualValues(t, 1, crowd.Load())
+	inner.Leave()
+	outer.Leave()
+	require.Zero(t, crowd.Load())
+}
