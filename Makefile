@@ -48,7 +48,7 @@ JOBS ?= $(shell expr $$(nproc) + 1)
 
 # The race detector sees no shared memory, and these are slow under it. They have one
 # goroutine, or mostly drive processes, or code that other packages' tests put under it.
-UNRACED = /cmd/|/examples/(cooldb|sensors|socialnet|wordlist)|/internal/(cxxtest|dump|gen|instrument|pod|powerfail|relocate|shape|tagheap|vet)
+UNRACED = /cmd/|/examples/(cooldb|sensors|socialnet|wordlist)|/internal/(cxxtest|apitest|doctest|dump|gen|instrument|pod|powerfail|relocate|shape|tagheap|vet)
 
 # The last but one checks that the address window is free in a position-independent executable.
 test:
