@@ -177,7 +177,7 @@ func TestOneProcessCannotTakeAllTheDaemonsDescriptors(t *testing.T) {
 	startDaemon(t)
 	startServer(t, fmt.Sprint("-heap=", 1<<20))
 	hog := spawn(t, "hog")
-	require.InDelta(t, 70, must(strconv.Atoi(<-hog.lines)), 5) // three each, of 400 × 3/4 × 3/4
+	require.InDelta(t, 70, must(strconv.Atoi(hog.Line())), 5) // three each, of 400 × 3/4 × 3/4
 	requireServing(t, dial(t))
 
 	var silent []net.Conn

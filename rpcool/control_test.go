@@ -7,7 +7,6 @@ import (
 	"io"
 	"math/rand/v2"
 	"net"
-	"os"
 	"path/filepath"
 	"testing"
 	"time"
@@ -15,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/internal/control"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/rpcool"
 	"example.com/rpcool/rpcool/rpcooltest"
 )
@@ -26,8 +26,7 @@ func frame(version uint32, body []byte) []byte {
 
 // fakeDaemon greets every program with the same bytes, and says no more.
 func fakeDaemon(t *testing.T, greeting []byte) rpcool.Option {
-	dir := must(os.MkdirTemp("", "rpcool"))
-	t.Cleanup(func() { require.NoError(t, os.RemoveAll(dir)) })
+	dir := proctest.SocketDir(t)
 	l := must(net.Listen("unix", filepath.Join(dir, "sock")))
 	closeAtEnd(t, l)
 	go func() {

@@ -17,6 +17,8 @@ import (
 	"example.com/rpcool/daemon"
 	"example.com/rpcool/heap"
 	"example.com/rpcool/internal/control"
+	"example.com/rpcool/internal/proctest"
+	"example.com/rpcool/internal/proctest/daemonproc"
 	"example.com/rpcool/internal/short"
 	"example.com/rpcool/rpcool"
 	"example.com/rpcool/rpcool/rpcooltest"
@@ -36,19 +38,12 @@ func runDaemon(ctx context.Context, args []string) error {
 	if len(args) > 1 {
 		cfg.ProcessQuota, cfg.UserQuota = must(strconv.ParseUint(args[1], 10, 64)), must(strconv.ParseUint(args[2], 10, 64))
 	}
-	d, err := daemon.Start(ctx, cfg)
-	if err != nil {
-		return err
-	}
-	fmt.Println("ready")
-	<-ctx.Done()
-	return d.Close()
+	return daemonproc.Serve(ctx, cfg)
 }
 
 // startDaemon runs the daemon as a process, to be killed or measured.
 func startDaemon(t *testing.T, quotas ...string) (p *process, data string) {
-	dir := must(os.MkdirTemp("", "rpcool")) // t.TempDir can be too long for a socket
-	t.Cleanup(func() { require.NoError(t, os.RemoveAll(dir)) })
+	dir := proctest.SocketDir(t)
 	t.Setenv("RPCOOL_SOCKET", filepath.Join(dir, "sock"))
 	data = filepath.Join(dir, "data")
 	p = spawn(t, "daemon", append([]string{data}, quotas...)...)

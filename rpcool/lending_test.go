@@ -1,12 +1,9 @@
 package rpcool_test
 
 import (
-	"context"
-	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
-	"syscall"
 	"testing"
 	"time"
 
@@ -14,20 +11,13 @@ import (
 
 	"example.com/rpcool/daemon"
 	"example.com/rpcool/internal/control"
+	"example.com/rpcool/internal/proctest/daemonproc"
 	"example.com/rpcool/internal/short"
 	"example.com/rpcool/rpcool"
 )
 
-// runHost is a daemon with the data directory, socket and etcd that it is given.
-func runHost(ctx context.Context, args []string) error {
-	d := must(daemon.Start(ctx, daemon.Config{Data: args[0], Socket: args[1], Network: daemon.Network{Listen: args[2]}, Etcd: daemon.Etcd{Endpoints: args[3:]}}))
-	fmt.Println("ready")
-	<-ctx.Done()
-	return d.Close()
-}
-
 func startHost(t *testing.T, cfg daemon.Config) *process {
-	p := spawn(t, "host", append([]string{cfg.Data, cfg.Socket, cfg.Network.Listen}, cfg.Etcd.Endpoints...)...)
+	p := spawn(t, "host", daemonproc.Arg(cfg))
 	p.expect("ready")
 	return p
 }
@@ -116,14 +106,14 @@ func TestALoanOutlastsAStoppedServersDaemon(t *testing.T) {
 	near, far, farDaemon := nearAndFar(t)
 	startHost(t, near)
 	server, conn := startServer(t), dial(t)
-	require.NoError(t, server.cmd.Process.Signal(syscall.SIGSTOP))
+	server.Pause()
 	defer server.kill()
 	require.NoError(t, farDaemon.Close())
 	closeAtEnd(t, must(daemon.Start(bounded(t), far)))
 	require.NoError(t, conn.Close())
 	returned := func() bool { return stored(near, "loans") == 0 }
 	require.Never(t, returned, 400*time.Millisecond, 10*time.Millisecond)
-	require.NoError(t, server.cmd.Process.Signal(syscall.SIGCONT))
+	server.Resume()
 	require.Eventually(t, returned, patience, 10*time.Millisecond)
 }
 

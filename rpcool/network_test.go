@@ -167,11 +167,11 @@ func TestAContextEndsACallThatAStoppedServerDoesNotRead(t *testing.T) {
 	startTwoHosts(t, true)
 	server := startServer(t)
 	conn := dial(t)
-	require.NoError(t, server.cmd.Process.Signal(syscall.SIGSTOP))
+	server.Pause()
 	for _, size := range []int{64 << 20, 1} {
 		require.ErrorIs(t, failure(upper.Invoke(within(t, 300*time.Millisecond), conn, make([]byte, size))), context.DeadlineExceeded)
 	}
-	require.NoError(t, server.cmd.Process.Signal(syscall.SIGCONT))
+	server.Resume()
 	require.Equal(t, bytes.Repeat([]byte("X"), 8<<20), must(upper.Invoke(bounded(t), conn, bytes.Repeat([]byte("x"), 8<<20))))
 }
 
@@ -226,7 +226,7 @@ func TestABadFrameEndsItsConnectionAlone(t *testing.T) {
 	} {
 		wire := dialWire(t)
 		must(wire.Write(frames))
-		timeout := time.AfterFunc(patience, func() { _ = server.cmd.Process.Signal(syscall.SIGQUIT) })
+		timeout := time.AfterFunc(patience, func() { server.Signal(syscall.SIGQUIT) })
 		_, _ = io.Copy(io.Discard, wire) // a reset will do
 		require.True(t, timeout.Stop(), name)
 		requireServing(t, conn)
@@ -241,7 +241,7 @@ func TestACallGivenUpBeforeItLeftDoesNotRun(t *testing.T) {
 		buf := must(conn.NewBuffer(33 << 20))
 		return must(rpcool.NewMethod[node, node]("Absent").Start(bounded(t), buf, must(heap.Clone(buf, &node{Name: string(make([]byte, 32<<20))}))))
 	}
-	require.NoError(t, server.cmd.Process.Signal(syscall.SIGSTOP))
+	server.Pause()
 	block()
 	ctx, cancel := context.WithCancel(bounded(t))
 	in := must(heap.Clone(conn.Heap(), &node{Value: 7}))
@@ -250,7 +250,7 @@ func TestACallGivenUpBeforeItLeftDoesNotRun(t *testing.T) {
 	cancel()
 	require.ErrorIs(t, failure(call.Wait()), context.Canceled)
 	in.Value = 8
-	require.NoError(t, server.cmd.Process.Signal(syscall.SIGCONT))
+	server.Resume()
 	require.ErrorIs(t, failure(last.Wait()), rpcool.ErrUnknownMethod)
 
 	must(release.Invoke(bounded(t), conn, nil))

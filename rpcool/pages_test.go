@@ -23,6 +23,7 @@ import (
 
 	"example.com/rpcool/heap"
 	"example.com/rpcool/internal/paging"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/short"
 	"example.com/rpcool/internal/twohosts"
 	"example.com/rpcool/rpcool"
@@ -102,9 +103,7 @@ type pagedPair struct {
 }
 
 func startPaged(t *testing.T, words int, flags ...string) *pagedPair {
-	if err := paging.Available(); err != nil && os.Getenv("CI") == "" {
-		t.Skip(err)
-	}
+	proctest.Need(t, paging.Available())
 	cfg := startTwoHosts(t, false).Server
 	dir := filepath.Dir(filepath.Dir(cfg.Data))
 	p := &pagedPair{t: t, hosts: map[string]*process{}}
@@ -279,15 +278,15 @@ func TestAPagedConnectionOutlastsEitherDaemon(t *testing.T) {
 func TestNoThreadStaysInAFault(t *testing.T) {
 	for name, end := range map[string]func(*pagedPair){
 		"its own daemon dies": func(p *pagedPair) {
-			require.NoError(t, p.hosts["far"].cmd.Process.Signal(syscall.SIGSTOP))
-			require.NoError(t, p.server.cmd.Process.Signal(syscall.SIGUSR1))
+			p.hosts["far"].Pause()
+			p.server.Signal(syscall.SIGUSR1)
 			time.Sleep(300 * time.Millisecond) // for the collector to be waiting
 			p.hosts["far"].kill()
 		},
 		"the other is silent": func(p *pagedPair) {
-			require.NoError(t, p.hosts["near"].cmd.Process.Signal(syscall.SIGSTOP))
-			p.t.Cleanup(func() { require.NoError(t, p.hosts["near"].cmd.Process.Signal(syscall.SIGCONT)) })
-			require.NoError(t, p.server.cmd.Process.Signal(syscall.SIGUSR1))
+			p.hosts["near"].Pause()
+			p.t.Cleanup(p.hosts["near"].Resume)
+			p.server.Signal(syscall.SIGUSR1)
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -303,9 +302,9 @@ func TestNoThreadStaysInAFault(t *testing.T) {
 
 func TestAWriteWaitsOnlySoLongForASilentHost(t *testing.T) {
 	p := startPaged(t, 1<<16)
-	require.NoError(t, p.hosts["far"].cmd.Process.Signal(syscall.SIGSTOP))
+	p.hosts["far"].Pause()
 	p.words[7] = 70
-	require.NoError(t, p.hosts["far"].cmd.Process.Signal(syscall.SIGCONT))
+	p.hosts["far"].Resume()
 	require.EqualValues(t, 70, p.must(touch, access{First: 7, Count: 1}))
 }
 
@@ -314,8 +313,8 @@ func TestCloseDoesNotWaitForPagingToBegin(t *testing.T) {
 	conn := dial(t)
 	buf, in := must(conn.NewBuffer(4<<10)), must(heap.New[access](conn.Heap()))
 	in.Words = must(heap.Slice[int64](conn.Heap(), 1<<16))
-	require.NoError(t, p.hosts["near"].cmd.Process.Signal(syscall.SIGSTOP))
-	t.Cleanup(func() { require.NoError(t, p.hosts["near"].cmd.Process.Signal(syscall.SIGCONT)) })
+	p.hosts["near"].Pause()
+	t.Cleanup(p.hosts["near"].Resume)
 	ctx := within(t, paging.Patience)
 	call := background(func() error { return failure(touch.Call(ctx, buf, in)) })
 	time.Sleep(300 * time.Millisecond) // for the call to be waiting for its daemon
@@ -356,7 +355,7 @@ func TestAHandlerKeepsThePagesOfAClientThatHasGone(t *testing.T) {
 	p := startPaged(t, 1<<18)
 	finish := func(want string) {
 		time.Sleep(100 * time.Millisecond) // for a pager to end that should not
-		require.NoError(t, p.server.cmd.Process.Signal(syscall.SIGUSR1))
+		p.server.Signal(syscall.SIGUSR1)
 		p.server.expect(want)
 		p.server.expect("unwound")
 	}
@@ -375,11 +374,7 @@ func TestAHandlerKeepsThePagesOfAClientThatHasGone(t *testing.T) {
 	finish("copied 5")
 	for _, label := range []string{"near", "far"} {
 		require.Eventually(t, func() bool {
-			links := must(filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", p.hosts[label].pid())))
-			return !slices.ContainsFunc(links, func(link string) bool {
-				target, _ := os.Readlink(link) // it may have been closed
-				return strings.Contains(target, "rpcool-pager")
-			})
+			return !strings.Contains(fmt.Sprint(proctest.Descriptors(p.hosts[label].pid())), "rpcool-pager")
 		}, patience, 10*time.Millisecond, label)
 	}
 }

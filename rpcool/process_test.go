@@ -1,32 +1,27 @@
 package rpcool_test
 
 import (
-	"bufio"
 	"context"
 	"fmt"
-	"io"
 	"os"
-	"os/exec"
 	"strings"
-	"syscall"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/require"
 
+	"example.com/rpcool/internal/proctest"
+	"example.com/rpcool/internal/proctest/daemonproc"
 	"example.com/rpcool/rpcool"
 )
 
 const (
-	roleVariable = "RPCOOL_TEST_ROLE"
-	channel      = "test/service"
+	channel = "test/service"
 	// patience bounds every wait, so it only matters when a test fails.
 	patience = 20 * time.Second
 )
 
-// roles are the programs that the test binary can be. Their context ends when
-// their standard input does, so none outlives the test.
-var roles = map[string]func(ctx context.Context, args []string) error{
+var roles = proctest.Roles{
 	"server":      runServer,
 	"daemon":      runDaemon,
 	"blocker":     runBlocker,
@@ -43,94 +38,32 @@ var roles = map[string]func(ctx context.Context, args []string) error{
 	"streamer":    runStreamer,
 	"pagedcaller": runPagedCaller,
 	"holder":      runHolder,
-	"host":        runHost,
+	"host":        daemonproc.Role,
 	"pageserver":  runPageServer,
 }
 
 func TestMain(m *testing.M) {
-	role := os.Getenv(roleVariable)
-	if role == "" {
-		os.Exit(m.Run())
-	}
-	ctx, cancel := context.WithCancel(context.Background())
-	go func() {
-		_, _ = io.Copy(io.Discard, os.Stdin)
-		cancel()
-	}()
-	if err := roles[role](ctx, os.Args[1:]); err != nil {
-		fmt.Fprintln(os.Stderr, role+":", err)
-		os.Exit(1)
-	}
+	proctest.Main(roles)
+	m.Run()
 }
 
-// process is a child in some role. It reports events as lines of output.
 type process struct {
-	t      *testing.T
-	cmd    *exec.Cmd
-	stdin  io.Closer
-	lines  chan string
-	stderr strings.Builder
+	t *testing.T
+	*proctest.Process
 }
+
+func (p *process) expect(line string) { p.t.Helper(); p.Expect(line) }
+func (p *process) pid() int           { return p.Pid() }
+func (p *process) stop()              { p.t.Helper(); p.Stop() }
+func (p *process) kill()              { p.t.Helper(); p.Kill() }
 
 func spawn(t *testing.T, role string, args ...string) *process {
 	t.Helper()
-	self, err := os.Executable()
-	require.NoError(t, err)
-	p := &process{t: t, cmd: exec.Command(self, args...), lines: make(chan string, 1024)}
-	p.cmd.Env = append(os.Environ(), roleVariable+"="+role, "GORACE=atexit_sleep_ms=0")
+	cmd := proctest.Self(role, args...)
 	if socket := os.Getenv(serverSocketVariable); socket != "" && strings.HasSuffix(role, "server") {
-		p.cmd.Env = append(p.cmd.Env, "RPCOOL_SOCKET="+socket)
+		cmd.Env = append(cmd.Env, "RPCOOL_SOCKET="+socket)
 	}
-	p.cmd.Stderr = &p.stderr
-	p.stdin, err = p.cmd.StdinPipe()
-	require.NoError(t, err)
-	stdout, w, err := os.Pipe()
-	require.NoError(t, err)
-	p.cmd.Stdout = w
-	require.NoError(t, p.cmd.Start())
-	require.NoError(t, w.Close())
-	go func() {
-		for s := bufio.NewScanner(stdout); s.Scan(); {
-			p.lines <- s.Text()
-		}
-		_ = stdout.Close()
-		close(p.lines)
-	}()
-	t.Cleanup(p.stop)
-	return p
-}
-
-func (p *process) pid() int { return p.cmd.Process.Pid }
-
-// expect requires the next event to be want.
-func (p *process) expect(want string) {
-	p.t.Helper()
-	select {
-	case line := <-p.lines:
-		require.Equal(p.t, want, line)
-	case <-time.After(patience):
-		p.t.Fatalf("process %d never said %q", p.pid(), want)
-	}
-}
-
-// stop asks the process to end, and requires it to do so cleanly.
-func (p *process) stop() {
-	if p.cmd.ProcessState != nil {
-		return
-	}
-	_ = p.stdin.Close()
-	dump := time.AfterFunc(patience, func() { _ = p.cmd.Process.Signal(syscall.SIGQUIT) })
-	defer dump.Stop()
-	if err := p.cmd.Wait(); err != nil || p.t.Failed() && p.stderr.Len() > 0 {
-		p.t.Errorf("process %d ended with %v:\n%s", p.pid(), err, &p.stderr)
-	}
-}
-
-// kill sends SIGKILL, and requires that to be what ended the process.
-func (p *process) kill() {
-	p.t.Helper()
-	require.NoError(p.t, p.cmd.Process.Kill())
-	require.EqualError(p.t, p.cmd.Wait(), "signal: killed", p.stderr.String())
+	return &process{t, proctest.Start(t, cmd)}
 }
 
 // startServer runs the test service with the flags of runServer.
@@ -167,9 +100,7 @@ func dial(t *testing.T) *rpcool.Conn {
 	return conn
 }
 
-func closeAtEnd(t *testing.T, c io.Closer) {
-	t.Cleanup(func() { require.NoError(t, c.Close()) })
-}
+var closeAtEnd, within = proctest.CloseAtEnd, proctest.Within
 
 func newBuffer(t *testing.T, conn *rpcool.Conn) *rpcool.Buffer {
 	t.Helper()
@@ -180,19 +111,7 @@ func newBuffer(t *testing.T, conn *rpcool.Conn) *rpcool.Buffer {
 
 func bounded(t *testing.T) context.Context { return within(t, patience) }
 
-func within(t *testing.T, d time.Duration) context.Context {
-	ctx, cancel := context.WithTimeout(t.Context(), d)
-	t.Cleanup(cancel)
-	return ctx
-}
-
-// must is for the steps that set a test up.
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
+func must[T any](v T, err error) T { return proctest.Must(v, err) }
 
 // failure keeps only the error of a call.
 func failure[T any](_ T, err error) error { return err }

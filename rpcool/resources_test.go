@@ -3,6 +3,7 @@ package rpcool_test
 import (
 	"context"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -19,6 +20,7 @@ import (
 	"github.com/stretchr/testify/require"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/short"
 	"example.com/rpcool/rpcool"
 	"example.com/rpcool/rpcool/rpcooltest"
@@ -29,10 +31,8 @@ type holdings struct{ Descriptors, SharedMappings int }
 
 func holdingsOf(pid int) holdings {
 	// How many segments of its log etcd has open depends on when it last took a snapshot.
-	fds := slices.DeleteFunc(must(filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", pid))), func(fd string) bool {
-		target, err := os.Readlink(fd)
-		return err == nil && strings.HasSuffix(target, ".wal")
-	})
+	fds := proctest.Descriptors(pid)
+	maps.DeleteFunc(fds, func(_, target string) bool { return strings.HasSuffix(target, ".wal") })
 	return holdings{
 		Descriptors:    len(fds),
 		SharedMappings: strings.Count(string(must(os.ReadFile(fmt.Sprintf("/proc/%d/maps", pid)))), "memfd:"),

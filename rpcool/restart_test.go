@@ -4,7 +4,6 @@ import (
 	"context"
 	"os"
 	"path/filepath"
-	"syscall"
 	"testing"
 	"time"
 
@@ -92,10 +91,10 @@ func TestOpenConnectionsKeepTheirAddressesWhenEtcdIsLost(t *testing.T) {
 func TestADialRightAfterARestartWaitsForTheServer(t *testing.T) {
 	d, data := startDaemon(t)
 	server := startServer(t)
-	require.NoError(t, server.cmd.Process.Signal(syscall.SIGSTOP))
+	server.Pause()
 	d.kill()
 	restartDaemon(t, data)
-	time.AfterFunc(200*time.Millisecond, func() { _ = server.cmd.Process.Signal(syscall.SIGCONT) })
+	time.AfterFunc(200*time.Millisecond, server.Resume)
 	requireServing(t, dial(t))
 }
 
@@ -108,7 +107,7 @@ func TestAnInheritedSharedHeapKeepsItsAddresses(t *testing.T) {
 	client := spawn(t, "caller", "1")
 	client.expect("dialling")
 	client.expect("idle")
-	require.NoError(t, client.cmd.Process.Signal(syscall.SIGSTOP))
+	client.Pause()
 	server.kill()
 	d.kill()
 	restartDaemon(t, data)
@@ -121,11 +120,11 @@ func TestAServerGetsBackANameThatWasTakenMeanwhile(t *testing.T) {
 	d, data := startDaemon(t)
 	server := startServer(t)
 	conn := dial(t)
-	require.NoError(t, server.cmd.Process.Signal(syscall.SIGSTOP))
+	server.Pause()
 	d.kill()
 	restartDaemon(t, data)
 	other := must(rpcool.Listen(bounded(t), channel))
-	require.NoError(t, server.cmd.Process.Signal(syscall.SIGCONT))
+	server.Resume()
 	requireServing(t, conn)
 	time.Sleep(time.Second) // for it to be refused
 	require.NoError(t, other.Close())

@@ -136,7 +136,7 @@ func TestShutdownFinishesRunningCalls(t *testing.T) {
 		next, err := rpcool.Listen(ctx, channel)
 		return err == nil && next.Close() == nil
 	}, patience, time.Millisecond)
-	require.Empty(t, server.lines)
+	require.Empty(t, server.Lines())
 
 	cancel()
 	server.expect(context.Canceled.Error())

@@ -18,6 +18,7 @@ import (
 
 	"example.com/rpcool/heap"
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/short"
 	"example.com/rpcool/rpcool"
 	"example.com/rpcool/seal"
@@ -45,7 +46,7 @@ func startHold(ctx context.Context, conn *rpcool.Conn) (rpcool.Pending[none], *p
 	return call, in
 }
 
-func runHolder(ctx context.Context) error {
+func runHolder(ctx context.Context, _ []string) error {
 	startHold(ctx, dialConfined(ctx))
 	<-ctx.Done()
 	return nil
@@ -55,40 +56,40 @@ func runHolder(ctx context.Context) error {
 // threads, so those that count are the ones in a guard's poll.
 type holdings struct{ Descriptors, SharedMappings, PollingThreads int }
 
-func (p *process) glob(pattern string) []string {
-	return must(filepath.Glob(fmt.Sprintf("/proc/%d/%s", p.cmd.Process.Pid, pattern)))
+func glob(p *proctest.Process, pattern string) []string {
+	return must(filepath.Glob(fmt.Sprintf("/proc/%d/%s", p.Pid(), pattern)))
 }
 
-func (p *process) holdings() (h holdings) {
-	for _, fd := range p.glob("fd/*") {
-		if target, err := os.Readlink(fd); err == nil && !filepath.IsAbs(target) || strings.HasPrefix(target, "/memfd:") || strings.HasPrefix(target, "/proc/") {
+func holdingsOf(p *proctest.Process) (h holdings) {
+	for _, target := range proctest.Descriptors(p.Pid()) {
+		if !filepath.IsAbs(target) || strings.HasPrefix(target, "/memfd:") || strings.HasPrefix(target, "/proc/") {
 			h.Descriptors++ // etcd's files come and go
 		}
 	}
-	for _, path := range p.glob("task/*/syscall") {
+	for _, path := range glob(p, "task/*/syscall") {
 		call, _ := os.ReadFile(path) // the thread may have ended
 		if number, _, _ := strings.Cut(string(call), " "); number == fmt.Sprint(unix.SYS_POLL) || number == fmt.Sprint(unix.SYS_PPOLL) {
 			h.PollingThreads++
 		}
 	}
-	h.SharedMappings = bytes.Count(must(os.ReadFile(p.glob("maps")[0])), []byte("memfd:"))
+	h.SharedMappings = bytes.Count(must(os.ReadFile(glob(p, "maps")[0])), []byte("memfd:"))
 	return h
 }
 
 func TestAConfinedClientsDeathFreesEverything(t *testing.T) {
 	requireMappingQueries(t)
 	daemon, server := start(t)
-	state := func() [2]holdings { return [2]holdings{daemon.holdings(), server.holdings()} }
+	state := func() [2]holdings { return [2]holdings{holdingsOf(daemon), holdingsOf(server)} }
 	before := state()
 	for range 8 {
-		client := spawn(t, "holder").expect("holding")
-		require.Eventually(t, func() bool { return daemon.holdings().PollingThreads > before[0].PollingThreads }, patience, time.Millisecond)
-		client.kill()
+		client := spawn(t, "holder").Expect("holding")
+		require.Eventually(t, func() bool { return holdingsOf(daemon).PollingThreads > before[0].PollingThreads }, patience, time.Millisecond)
+		client.Kill()
 		require.EventuallyWithT(t, func(t *assert.CollectT) { assert.Equal(t, before, state()) }, patience, 5*time.Millisecond)
 	}
 }
 
-func runSurvivor(ctx context.Context) error {
+func runSurvivor(ctx context.Context, _ []string) error {
 	conn := dialConfined(ctx)
 	kept, keptIn := newPage(conn)
 	if err := errors.Join(kept.Seal(), failure(isConfined.Call(ctx, kept, keptIn))); err != nil {
@@ -105,9 +106,9 @@ func runSurvivor(ctx context.Context) error {
 func TestTheServersDeathReleasesAConfinedClientsSeals(t *testing.T) {
 	requireMappingQueries(t)
 	_, server := start(t)
-	client := spawn(t, "survivor").expect("holding")
-	server.kill()
-	client.expect("writable: true true")
+	client := spawn(t, "survivor").Expect("holding")
+	server.Kill()
+	client.Expect("writable: true true")
 }
 
 func TestAConfinedHeapGrows(t *testing.T) {
@@ -132,7 +133,7 @@ func TestAConfinedHeapGrows(t *testing.T) {
 	}
 }
 
-func runHeir(ctx context.Context) error {
+func runHeir(ctx context.Context, _ []string) error {
 	if err := seal.Confine(ctx); !errors.Is(err, rpcool.ErrUnsupported) {
 		return fmt.Errorf("got %v, want ErrUnsupported", err)
 	}
@@ -152,12 +153,12 @@ func TestAChildOfAConfinedProcess(t *testing.T) {
 		return
 	}
 	buf, in := newPage(dial(t))
-	spawn(t, "heir").expect("done").stop()
+	spawn(t, "heir").Expect("done").Stop()
 	require.True(t, *must(isConfined.Call(bounded(t), buf, in)))
 }
 
 // runOrphan goes on once its input has ended, by when the daemon has.
-func runOrphan(ctx context.Context) error {
+func runOrphan(ctx context.Context, _ []string) error {
 	conn := dialConfined(ctx)
 	buf, in := newPage(conn)
 	must(isConfined.Call(ctx, buf, in))
@@ -176,12 +177,12 @@ func runOrphan(ctx context.Context) error {
 
 func TestAfterTheDaemonEnds(t *testing.T) {
 	requireMappingQueries(t)
-	for name, end := range map[string]func(*process){"stopped": (*process).stop, "killed": (*process).kill} {
+	for name, end := range map[string]func(*proctest.Process){"stopped": (*proctest.Process).Stop, "killed": (*proctest.Process).Kill} {
 		t.Run(name, func(t *testing.T) {
 			daemon, _ := start(t)
-			client := spawn(t, "orphan").expect("connected")
+			client := spawn(t, "orphan").Expect("connected")
 			end(daemon)
-			client.stop()
+			client.Stop()
 		})
 	}
 }
@@ -194,9 +195,9 @@ func TestConfinementNeedsNoPrivilege(t *testing.T) {
 	}
 	const nobody = 65534
 	for _, test := range []string{"TestAConfinedHeapGrows", "TestAConfinedClientCannotAnswerForTheDaemon"} {
-		cmd := rerun(t, test)
+		cmd := proctest.Tests(test)
 		cmd.Dir, cmd.Env = "/", append(cmd.Env, "TMPDIR=/tmp")
 		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: nobody, Gid: nobody}}
-		requirePass(t, cmd, test)
+		proctest.RequirePass(t, cmd, test)
 	}
 }

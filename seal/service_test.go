@@ -54,7 +54,7 @@ func newCanary() []byte { return bytes.Repeat([]byte{0xc5}, mem.PageBytes) }
 // hasCanary looks for a run, because one such byte can be part of an address.
 func hasCanary(b []byte) bool { return bytes.Contains(b, []byte{0xc5, 0xc5, 0xc5, 0xc5}) }
 
-func runServer(ctx context.Context) error {
+func runServer(ctx context.Context, _ []string) error {
 	srv := must(rpcool.Listen(ctx, channel, rpcool.WithHeapSize(heapBytes)))
 	handleHolds(srv)
 	handleWatches(srv)

@@ -4,7 +4,6 @@ package seal_test
 
 import (
 	"crypto/rand"
-	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -16,6 +15,7 @@ import (
 	"example.com/rpcool/heap"
 	"example.com/rpcool/internal/lab"
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/rpcool"
 )
 
@@ -49,15 +49,12 @@ func TestGuestHandlersLoseOtherHeaps(t *testing.T) {
 }
 
 func run(name string, args ...string) error {
-	if output, err := exec.Command(name, args...).CombinedOutput(); err != nil {
-		return fmt.Errorf("%s %s: %w\n%s", name, args[0], err, output)
-	}
-	return nil
+	return failure(proctest.Run(exec.Command(name, args...)))
 }
 
 func TestSystemConfinementUnderDockersDefaultProfile(t *testing.T) {
 	requireMappingQueries(t)
-	skipOutsideCI(t, run("docker", "info"))
+	proctest.Need(t, run("docker", "info"))
 	dir, name := t.TempDir(), "rpcool-seal-test-"+strings.ToLower(rand.Text())
 	t.Setenv("CGO_ENABLED", "0")
 	require.NoError(t, run("go", "test", "-c", "-vet=off", "-o", filepath.Join(dir, "test"), "."))
@@ -65,7 +62,7 @@ func TestSystemConfinementUnderDockersDefaultProfile(t *testing.T) {
 	require.NoError(t, run("docker", "build", "--force-rm", "--tag", name, dir))
 	t.Cleanup(func() { require.NoError(t, run("docker", "rmi", name)) })
 	for _, test := range []string{"TestAConfinedHeapGrows", "TestAConfinedClientCannotAnswerForTheDaemon"} {
-		requirePass(t, exec.Command("docker", "run", "--rm", "--network=none", "--user=65534:65534", "--tmpfs=/tmp:mode=1777",
+		proctest.RequirePass(t, exec.Command("docker", "run", "--rm", "--network=none", "--user=65534:65534", "--tmpfs=/tmp:mode=1777",
 			name, "/test", "-test.v", "-test.timeout=5m", "-test.run=^"+test+"$"), test)
 	}
 }

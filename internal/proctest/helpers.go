@@ -2,6 +2,7 @@ package proctest
 
 import (
 	"context"
+	"fmt"
 	"io"
 	"os"
 	"os/exec"
@@ -76,4 +77,13 @@ func NeedPrograms(t testing.TB, programs ...string) {
 		_, err := exec.LookPath(program)
 		Need(t, err)
 	}
+}
+
+// Run runs a tool, and returns what it wrote. An error has the command and that too.
+func Run(cmd *exec.Cmd) (output string, err error) {
+	out, err := cmd.CombinedOutput()
+	if err != nil {
+		err = fmt.Errorf("%q: %w\n%s", cmd.Args, err, out)
+	}
+	return string(out), err
 }

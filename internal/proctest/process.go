@@ -46,10 +46,9 @@ func Start(t testing.TB, cmd *exec.Cmd) *Process {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() {
-		go func() {
-			for range p.lines { // so that it is not stuck writing
-			}
-		}()
+		var reading sync.WaitGroup
+		defer reading.Wait()
+		reading.Go(func() { p.Rest() }) // so that it is not stuck writing
 		p.Stop()
 	})
 	return p
@@ -150,6 +149,14 @@ func (p *Process) Expect(want string) *Process {
 		p.t.Fatalf("%v said %q, not %q", p, line, want)
 	}
 	return p
+}
+
+// Rest returns the lines that have not been read, once the child's output has ended.
+func (p *Process) Rest() (lines []string) {
+	for line := range p.lines {
+		lines = append(lines, line)
+	}
+	return lines
 }
 
 // Send requires the child to take a line of input, made as by [fmt.Println].

@@ -88,7 +88,7 @@ func TestARoleTalksPausesAndStops(t *testing.T) {
 	p.Pause()
 	p.Stop()
 	require.Equal(t, "X", stateOf(p.Pid()))
-	p.Expect("last")
+	require.Equal(t, []string{"last"}, p.Rest())
 }
 
 func TestWhatFailsATest(t *testing.T) {
@@ -129,7 +129,7 @@ func TestRerun(t *testing.T) {
 		t.Run(outcome, func(t *testing.T) {
 			switch arg, ok := proctest.Rerunning(); {
 			case !ok:
-				require.Regexp(t, want, verdictOf(t, func(t testing.TB) { proctest.RequirePass(t, proctest.Rerun(t, outcome)) }))
+				require.Regexp(t, want, verdictOf(t, func(t testing.TB) { proctest.RequirePass(t, proctest.Rerun(t, outcome), t.Name()) }))
 			case arg == "fail":
 				t.Fail()
 			case arg == "skip":

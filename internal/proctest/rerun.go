@@ -11,10 +11,18 @@ import (
 
 const rerunVariable = "RPCOOL_TEST_RERUN"
 
-// Rerun returns the command that runs this test or subtest alone in a new process, where [Rerunning] returns arg.
+// Tests returns the command that runs these tests or subtests in a new process.
+func Tests(names ...string) *exec.Cmd {
+	var patterns []string
+	for _, name := range names {
+		patterns = append(patterns, "^"+strings.ReplaceAll(regexp.QuoteMeta(name), "/", "$/^")+"$")
+	}
+	return Self("", "-test.v", "-test.timeout=9m", fmt.Sprint("-test.short=", testing.Short()), "-test.run="+strings.Join(patterns, "|"))
+}
+
+// Rerun returns the command that runs this test alone in a new process, where [Rerunning] returns arg.
 func Rerun(t testing.TB, arg string) *exec.Cmd {
-	pattern := "^" + strings.ReplaceAll(regexp.QuoteMeta(t.Name()), "/", "$/^") + "$"
-	cmd := Self("", "-test.v", fmt.Sprint("-test.short=", testing.Short()), "-test.run="+pattern)
+	cmd := Tests(t.Name())
 	cmd.Env = append(cmd.Env, rerunVariable+"="+arg)
 	return cmd
 }
@@ -22,9 +30,9 @@ func Rerun(t testing.TB, arg string) *exec.Cmd {
 // Rerunning reports whether [Rerun] started this process, and with what.
 func Rerunning() (arg string, ok bool) { return os.LookupEnv(rerunVariable) }
 
-// RequirePass runs a command that runs a test of this one's name with -test.v, and requires that to pass.
-// If that skips, or the command cannot have the namespaces that it asks for, the host [Lacks] something.
-func RequirePass(t testing.TB, cmd *exec.Cmd) {
+// RequirePass runs a command that runs the named test with -test.v, and requires that to pass.
+// If it skips, or the command cannot have the namespaces that it asks for, the host [Lacks] something.
+func RequirePass(t testing.TB, cmd *exec.Cmd, name string) {
 	t.Helper()
 	p, err := Launch(t, cmd)
 	if err != nil {
@@ -33,15 +41,13 @@ func RequirePass(t testing.TB, cmd *exec.Cmd) {
 		}
 		t.Fatal(err)
 	}
-	var out strings.Builder
-	for line := range p.Lines() {
-		out.WriteString(line + "\n")
-	}
+	out := strings.Join(p.Rest(), "\n")
 	err = p.Wait()
-	if err == nil && strings.Contains(out.String(), "--- SKIP: "+t.Name()+" ") {
-		Lacks(t, "%s", &out)
+	if err == nil && strings.Contains(out, "--- SKIP: "+name+" ") {
+		Lacks(t, "%s", out)
 	}
-	if err != nil || !strings.Contains(out.String(), "--- PASS: "+t.Name()+" ") {
-		t.Fatalf("%v did not pass, and ended with %v:\n%s%s", p, err, &out, p.Stderr())
+	if err != nil || !strings.Contains(out, "--- PASS: "+name+" ") {
+		t.Fatalf("%v did not pass, and ended with %v:\n%s\n%s", p, err, out, p.Stderr())
 	}
+	t.Log(out)
 }
