@@ -13,19 +13,13 @@ import (
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/proctest"
 )
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
+func must[T any](v T, err error) T { return proctest.Must(v, err) }
 
 func newConfig(t *testing.T) Config {
-	dir, err := os.MkdirTemp("", "rpcool") // short enough for a socket
-	require.NoError(t, err)
-	t.Cleanup(func() { require.NoError(t, os.RemoveAll(dir)) })
+	dir := proctest.SocketDir(t)
 	return Config{Data: filepath.Join(dir, "data"), Socket: filepath.Join(dir, "sock")}
 }
 

@@ -3,10 +3,10 @@ package daemon
 import (
 	"flag"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"net"
 	"os"
-	"path/filepath"
 	"runtime/debug"
 	"slices"
 	"sync"
@@ -18,6 +18,7 @@ import (
 
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/media"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/puddle"
 	"example.com/rpcool/internal/quota"
 )
@@ -261,13 +262,8 @@ func (m *monkey) restart(r *rig) {
 	}
 }
 
-func openDescriptors() (names []string) {
-	for _, path := range must(filepath.Glob("/proc/self/fd/*")) {
-		if name, err := os.Readlink(path); err == nil {
-			names = append(names, name)
-		}
-	}
-	return names
+func openDescriptors() []string {
+	return slices.Collect(maps.Values(proctest.Descriptors(os.Getpid())))
 }
 
 func (r *rig) requireEmpty() {

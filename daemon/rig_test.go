@@ -14,6 +14,7 @@ import (
 
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/media"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/puddle"
 	"example.com/rpcool/internal/quota"
 	"example.com/rpcool/orchestrator"
@@ -57,11 +58,7 @@ func (r *rig) restart() {
 	r.Daemon = must(Start(r.t.Context(), r.cfg))
 }
 
-func (r *rig) bounded() context.Context {
-	ctx, cancel := context.WithTimeout(r.t.Context(), patience)
-	r.t.Cleanup(cancel)
-	return ctx
-}
+func (r *rig) bounded() context.Context { return proctest.Within(r.t, patience) }
 
 func (r *rig) session() *control.Session { return open(r.t, r.cfg) }
 

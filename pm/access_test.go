@@ -14,6 +14,7 @@ import (
 
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/short"
 	"example.com/rpcool/pm"
 )
@@ -179,11 +180,7 @@ func TestKilledOpenersLeaveTheDaemonNoDescriptors(t *testing.T) {
 	short.Skip(t, "descriptors")
 	t.Setenv("GOGC", "off") // or the daemon's collector would close what it leaks
 	eachModeAtSite(t, func(t *testing.T, s *daemonSite, mode pm.Durability) {
-		descriptors := func() int {
-			entries, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", s.daemon.pid()))
-			require.NoError(t, err)
-			return len(entries)
-		}
+		descriptors := func() int { return len(proctest.Descriptors(s.daemon.pid())) }
 		rounds := func() {
 			for _, orders := range [][]string{
 				{"open pile"}, {"open pile", "stall"}, {"open pile", "stall-parallel"}, {"read pile", "stall-view"},

@@ -360,7 +360,7 @@ func (b *bankRun) awaitWork(i int) {
 		stuck := time.Now().After(end)
 		for _, c := range append(b.staff[:], b.daemon) {
 			select {
-			case <-c.ended:
+			case <-c.Ended():
 				b.t.Fatalf("process %d ended by itself", c.pid())
 			default:
 			}

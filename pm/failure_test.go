@@ -21,6 +21,7 @@ import (
 	"example.com/rpcool/internal/media"
 	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/plog"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/puddle"
 	"example.com/rpcool/internal/shelf"
 	"example.com/rpcool/internal/short"
@@ -71,7 +72,7 @@ func TestKillDuringCreateLeavesAWholePoolOrNone(t *testing.T) {
 				creator.kill()
 				s.start()
 			}
-			made := 2 + len(creator.answers)
+			made := 2 + len(creator.Rest())
 			for i := range made {
 				requireWhole(fmt.Sprint(prefix, i))
 			}
@@ -159,16 +160,12 @@ func TestFullFileSystemRollsBack(t *testing.T) {
 			const mountBytes = 12 << 20
 			s := newDaemonSite(t)
 			var err error
-			s.daemon, err = startChild(t, &syscall.SysProcAttr{
-				Cloneflags:  syscall.CLONE_NEWUSER | syscall.CLONE_NEWNS,
-				UidMappings: []syscall.SysProcIDMap{{HostID: os.Geteuid(), Size: 1}},
-				GidMappings: []syscall.SysProcIDMap{{HostID: os.Getegid(), Size: 1}},
-			}, "daemon", s.data, mountBytes)
+			s.daemon, err = startChild(t, proctest.MayMount(), "daemon", s.data, mountBytes)
 			if err == nil {
 				err = s.daemon.answer()
 			}
 			if err != nil {
-				t.Skipf("a small file system needs a user namespace that may mount one: %v", err)
+				proctest.Lacks(t, "a small file system needs a user namespace that may mount one: %v", err)
 			}
 			createPile(t, "pile", inMode(mode))
 			filler := fmt.Sprintf("/proc/%d/root%s/pools/filler", s.daemon.pid(), s.data)

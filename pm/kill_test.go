@@ -152,14 +152,14 @@ func TestDaemonShutdownLosesNoCommit(t *testing.T) {
 
 		// A writer is killed during the shutdown.
 		stalledWriter().kill()
-		<-s.daemon.ended
+		<-s.daemon.Ended()
 		s.daemon.stop()
 		s.start()
 		requireStored()
 
 		// A transaction outlasts one daemon, and the next does not roll it back.
 		writer := stalledWriter()
-		<-s.daemon.ended
+		<-s.daemon.Ended()
 		s.daemon.stop()
 		s.start()
 		pool := open(t, "pile")

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"os"
 	"runtime"
 	"testing"
 	"time"
@@ -12,6 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/heap"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/short"
 	"example.com/rpcool/pm"
 	"example.com/rpcool/rpcool/rpcooltest"
@@ -44,8 +44,8 @@ func eachMode(t *testing.T, test func(t *testing.T, pool *pm.Pool)) {
 func create(t *testing.T, name string, opts ...pm.Option) *pm.Pool {
 	t.Helper()
 	pool, err := pm.Open(t.Context(), name, append(opts, pm.Create())...)
-	if errors.Is(err, pm.ErrUnsupported) && os.Getenv("CI") == "" {
-		t.Skipf("set TMPDIR to a directory on a disk: %v", err)
+	if errors.Is(err, pm.ErrUnsupported) {
+		proctest.Lacks(t, "set TMPDIR to a directory on a disk: %v", err)
 	}
 	require.NoError(t, err)
 	t.Cleanup(func() {

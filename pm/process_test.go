@@ -1,15 +1,11 @@
 package pm_test
 
 import (
-	"bufio"
 	"bytes"
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"log/slog"
 	"os"
-	"os/exec"
 	"os/signal"
 	"path/filepath"
 	"strconv"
@@ -25,22 +21,18 @@ import (
 	"example.com/rpcool/heap"
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
+	"example.com/rpcool/internal/proctest"
+	"example.com/rpcool/internal/proctest/daemonproc"
 	"example.com/rpcool/internal/short"
 	"example.com/rpcool/internal/store"
 	"example.com/rpcool/pm"
 )
 
-const (
-	childRoleVariable = "RPCOOL_TEST_ROLE"
-	// childPatience bounds every wait, so it only matters when a test fails.
-	childPatience = time.Minute
-)
+const childPatience = proctest.Patience
 
 var softwareModes = []pm.Durability{pm.DiskSync, pm.ProcessCrash, pm.ForcedCacheFlush}
 
-// childRoles are the programs that the test binary can be. Their context ends
-// when their standard input does, so none outlives the test.
-var childRoles = map[string]func(ctx context.Context, args []string) error{
+var childRoles = proctest.Roles{
 	"daemon":  runDaemonChild,
 	"puppet":  runPuppet,
 	"teller":  runBankTeller,
@@ -49,26 +41,9 @@ var childRoles = map[string]func(ctx context.Context, args []string) error{
 	"forger":  runLogForger,
 }
 
-// childOrders has the lines of a child's standard input.
-var childOrders = make(chan string)
-
 func TestMain(m *testing.M) {
-	role := os.Getenv(childRoleVariable)
-	if role == "" {
-		os.Exit(m.Run())
-	}
-	ctx, cancel := context.WithCancel(context.Background())
-	go func() {
-		for s := bufio.NewScanner(os.Stdin); s.Scan(); {
-			childOrders <- s.Text()
-		}
-		close(childOrders)
-		cancel()
-	}()
-	if err := childRoles[role](ctx, os.Args[1:]); err != nil {
-		fmt.Fprintln(os.Stderr, role+":", err)
-		os.Exit(1)
-	}
+	proctest.Main(childRoles)
+	m.Run()
 }
 
 // tellParent writes the line that childProcess.answer reads.
@@ -91,42 +66,28 @@ func numberArg(s string) int64 {
 
 // childProcess is a child in some role. It answers with lines of output.
 type childProcess struct {
-	t       *testing.T
-	cmd     *exec.Cmd
-	stdin   io.WriteCloser
-	answers chan string
-	ended   chan struct{}
-	judged  bool // how it ended has been checked
-
-	// These may be read once ended is closed.
-	exit   error
-	stderr strings.Builder
+	*proctest.Process
+	t *testing.T
 }
+
+func (c *childProcess) pid() int                { return c.Pid() }
+func (c *childProcess) signal(s syscall.Signal) { c.Signal(s) }
+func (c *childProcess) freeze()                 { c.t.Helper(); c.Pause() }
+func (c *childProcess) stop()                   { c.t.Helper(); c.Stop() }
+func (c *childProcess) kill()                   { c.t.Helper(); c.Kill() }
 
 // startChild leaves it to the caller to stop or kill the child.
 func startChild(t *testing.T, attr *syscall.SysProcAttr, role string, args ...any) (*childProcess, error) {
-	// Another user may have no way to the binary's directory.
-	c := &childProcess{t: t, cmd: exec.Command("/proc/self/exe"), answers: make(chan string, 1024), ended: make(chan struct{})}
+	cmd := proctest.Self(role)
 	for _, a := range args {
-		c.cmd.Args = append(c.cmd.Args, fmt.Sprint(a))
+		cmd.Args = append(cmd.Args, fmt.Sprint(a))
 	}
-	c.cmd.Env = append(os.Environ(), childRoleVariable+"="+role, "GORACE=atexit_sleep_ms=0 halt_on_error=1")
-	c.cmd.Stderr, c.cmd.SysProcAttr = &c.stderr, attr
-	stdin, stdinErr := c.cmd.StdinPipe()
-	stdout, stdoutErr := c.cmd.StdoutPipe()
-	if err := errors.Join(stdinErr, stdoutErr, c.cmd.Start()); err != nil {
+	cmd.SysProcAttr = attr
+	p, err := proctest.Launch(t, cmd)
+	if err != nil {
 		return nil, err
 	}
-	c.stdin = stdin
-	go func() {
-		for s := bufio.NewScanner(stdout); s.Scan(); {
-			c.answers <- s.Text()
-		}
-		close(c.answers)
-		c.exit = c.cmd.Wait()
-		close(c.ended)
-	}()
-	return c, nil
+	return &childProcess{p, t}, nil
 }
 
 // spawnChild starts a child that is stopped when the test ends.
@@ -138,37 +99,24 @@ func spawnChild(t *testing.T, attr *syscall.SysProcAttr, role string, args ...an
 	return c
 }
 
-func (c *childProcess) pid() int { return c.cmd.Process.Pid }
-
 // answer returns the child's next answer, with the kind that its error had.
 func (c *childProcess) answer() error {
 	c.t.Helper()
-	select {
-	case line, ok := <-c.answers:
-		if !ok {
-			<-c.ended
-			c.t.Fatalf("process %d ended without an answer", c.pid())
-		}
-		if line == "ok" {
-			return nil
-		}
-		var kind errs.Kind
-		var text string
-		_, err := fmt.Sscanf(line, "%d %q", &kind, &text)
-		require.NoError(c.t, err, line)
-		return kind.Received(text)
-	case <-time.After(childPatience):
-		c.signal(syscall.SIGQUIT)
-		c.t.Fatalf("process %d did not answer", c.pid())
+	line := c.Line()
+	if line == "ok" || line == "ready" {
 		return nil
 	}
+	var kind errs.Kind
+	var text string
+	_, err := fmt.Sscanf(line, "%d %q", &kind, &text)
+	require.NoError(c.t, err, line)
+	return kind.Received(text)
 }
 
 // try gives a puppet an order, and returns its answer.
 func (c *childProcess) try(order ...any) error {
 	c.t.Helper()
-	_, err := fmt.Fprintln(c.stdin, order...)
-	require.NoError(c.t, err)
+	c.Send(order...)
 	return c.answer()
 }
 
@@ -178,64 +126,21 @@ func (c *childProcess) do(order ...any) {
 	require.NoError(c.t, c.try(order...), order)
 }
 
-// signal ignores a child that has ended, which stop and kill report.
-func (c *childProcess) signal(s syscall.Signal) { _ = c.cmd.Process.Signal(s) }
-
-// freeze returns once SIGSTOP has stopped all of the child's threads.
-func (c *childProcess) freeze() {
-	c.t.Helper()
-	c.signal(syscall.SIGSTOP)
-	err := error(unix.EINTR)
-	for errors.Is(err, unix.EINTR) {
-		err = unix.Waitid(unix.P_PID, c.pid(), new(unix.Siginfo), unix.WSTOPPED, nil)
-	}
-	require.NoError(c.t, err)
-}
-
-// stop asks the child to end, and requires it to do so cleanly.
-func (c *childProcess) stop() {
-	if c.judged {
-		return
-	}
-	c.judged = true
-	_ = c.stdin.Close()
-	c.signal(syscall.SIGCONT)
-	dump := time.AfterFunc(childPatience, func() { c.signal(syscall.SIGQUIT) })
-	defer dump.Stop()
-	if <-c.ended; c.exit != nil || c.t.Failed() && c.stderr.Len() > 0 {
-		c.t.Errorf("process %d ended with %v:\n%s", c.pid(), c.exit, &c.stderr)
-	}
-}
-
-// kill sends SIGKILL, and requires that to be what ended the child.
-func (c *childProcess) kill() {
-	c.t.Helper()
-	c.judged = true
-	c.signal(syscall.SIGKILL)
-	<-c.ended
-	require.EqualError(c.t, c.exit, "signal: killed", c.stderr.String())
-}
-
 // runDaemonChild takes a data directory and, in a mount namespace of its own,
 // the size of a tmpfs for the pools.
 func runDaemonChild(ctx context.Context, args []string) error {
-	ctx, cancel := signal.NotifyContext(ctx, syscall.SIGTERM)
-	defer cancel()
-	if len(args) > 1 {
-		pools := filepath.Join(args[0], "pools")
-		if err := errors.Join(os.MkdirAll(pools, 0o700), unix.Mount("tmpfs", pools, "tmpfs", 0, "size="+args[1])); err != nil {
+	return serveWithTmpfs(ctx, daemon.Config{Data: args[0]}, filepath.Join(args[0], "pools"), args[1:])
+}
+
+// serveWithTmpfs first mounts one on dir, if it is given a size.
+func serveWithTmpfs(ctx context.Context, cfg daemon.Config, dir string, size []string) error {
+	if len(size) > 0 {
+		if err := errors.Join(os.MkdirAll(dir, 0o700), unix.Mount("tmpfs", dir, "tmpfs", 0, "size="+size[0])); err != nil {
 			tellParent(errs.Unsupported.Errorf("mount: %w", err))
 			return nil
 		}
 	}
-	log := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
-	d, err := daemon.Start(context.WithoutCancel(ctx), daemon.Config{Data: args[0], Log: log})
-	if err != nil {
-		return err
-	}
-	tellParent(nil)
-	<-ctx.Done()
-	return d.Close()
+	return daemonproc.Serve(ctx, cfg)
 }
 
 // daemonSite is a data directory and a socket, which outlast each daemon.
@@ -248,14 +153,12 @@ type daemonSite struct {
 // newDaemonSite sets RPCOOL_SOCKET to a socket that every user can reach.
 func newDaemonSite(t *testing.T) *daemonSite {
 	t.Helper()
-	dir, err := os.MkdirTemp("", "rpcool") // t.TempDir can be too long for a socket's path
-	require.NoError(t, err)
+	dir := proctest.SocketDir(t)
 	s := &daemonSite{t: t, data: filepath.Join(dir, "data")}
 	t.Cleanup(func() {
 		if s.daemon != nil {
 			s.daemon.stop()
 		}
-		require.NoError(t, os.RemoveAll(dir))
 	})
 	require.NoError(t, os.Chmod(dir, 0o755))
 	t.Setenv("RPCOOL_SOCKET", filepath.Join(dir, "sock"))
@@ -334,11 +237,7 @@ func eachModeAtSite(t *testing.T, test func(t *testing.T, s *daemonSite, mode pm
 	}
 }
 
-func patiently(t *testing.T) context.Context {
-	ctx, cancel := context.WithTimeout(t.Context(), childPatience)
-	t.Cleanup(cancel)
-	return ctx
-}
+var patiently = proctest.Bounded
 
 // awaitSuccess calls f until it returns nil.
 func awaitSuccess(t *testing.T, f func() error) {
@@ -456,7 +355,7 @@ func puppetOn(t *testing.T, name string) *childProcess {
 
 func runPuppet(ctx context.Context, _ []string) error {
 	var p puppet
-	for order := range childOrders {
+	for order := range proctest.Orders() {
 		words := strings.Fields(order)
 		tellParent(p.obey(ctx, words[0], words[1:]))
 	}
@@ -523,6 +422,6 @@ func (p *puppet) stall(tx *pm.Tx) error {
 // says, gets that one's outcome.
 func awaitNextOrder() error {
 	tellParent(nil)
-	<-childOrders
+	<-proctest.Orders()
 	return nil
 }

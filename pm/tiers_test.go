@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -22,6 +21,7 @@ import (
 	"example.com/rpcool/internal/gate"
 	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/member"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/puddle"
 	"example.com/rpcool/internal/short"
 	"example.com/rpcool/internal/tier"
@@ -40,22 +40,8 @@ const (
 
 // runTieredDaemon takes a data directory, a slow one and, in a mount namespace of its own, the size of a tmpfs for that.
 func runTieredDaemon(ctx context.Context, args []string) error {
-	if len(args) > 2 {
-		if err := errors.Join(os.MkdirAll(args[1], 0o700), unix.Mount("tmpfs", args[1], "tmpfs", 0, "size="+args[2])); err != nil {
-			tellParent(errs.Unsupported.Errorf("mount: %w", err))
-			return nil
-		}
-	}
-	d, err := daemon.Start(context.WithoutCancel(ctx), daemon.Config{
-		Data: args[0], Tiers: daemon.Tiers{FastBytes: fastChunks * puddle.ChunkBytes, Slow: args[1]},
-		Log: slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn})),
-	})
-	if err != nil {
-		return err
-	}
-	tellParent(nil)
-	<-ctx.Done()
-	return d.Close()
+	tiers := daemon.Tiers{FastBytes: fastChunks * puddle.ChunkBytes, Slow: args[1]}
+	return serveWithTmpfs(ctx, daemon.Config{Data: args[0], Tiers: tiers}, tiers.Slow, args[2:])
 }
 
 func (s *daemonSite) slowDir() string { return s.data + "-slow" }
@@ -170,9 +156,8 @@ func runVaultReader(ctx context.Context, _ []string) error {
 // fastFile opens the file that is the fast tier of a pool that this process has open.
 func fastFile(t *testing.T, s *daemonSite, mode pm.Durability) *os.File {
 	path := filepath.Join(s.poolDir("vaults"), "data")
-	fds, _ := filepath.Glob("/proc/self/fd/*")
-	for _, fd := range fds {
-		if target, _ := os.Readlink(fd); mode == pm.DiskSync && target == "/memfd:rpcool-pool (deleted)" {
+	for fd, target := range proctest.Descriptors(os.Getpid()) {
+		if mode == pm.DiskSync && target == "/memfd:rpcool-pool (deleted)" {
 			path = fd
 		}
 	}
@@ -361,13 +346,8 @@ func TestFullSlowTier(t *testing.T) {
 		t.Run(mode.String(), func(t *testing.T) {
 			const mountBytes = 24 << 20
 			s := newDaemonSite(t)
-			if err := s.startTiered(&syscall.SysProcAttr{
-				Cloneflags:  syscall.CLONE_NEWUSER | syscall.CLONE_NEWNS,
-				UidMappings: []syscall.SysProcIDMap{{HostID: os.Geteuid(), Size: 1}},
-				GidMappings: []syscall.SysProcIDMap{{HostID: os.Getegid(), Size: 1}},
-			}, mountBytes); err != nil {
-				require.Empty(t, os.Getenv("CI"), err)
-				t.Skipf("a small file system needs a user namespace that may mount one: %v", err)
+			if err := s.startTiered(proctest.MayMount(), mountBytes); err != nil {
+				proctest.Lacks(t, "a small file system needs a user namespace that may mount one: %v", err)
 			}
 			filler := fmt.Sprintf("/proc/%d/root%s/filler", s.daemon.pid(), s.slowDir())
 			require.NoError(t, os.WriteFile(filler, make([]byte, mountBytes-5<<20), 0o600))

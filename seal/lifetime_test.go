@@ -198,6 +198,6 @@ func TestConfinementNeedsNoPrivilege(t *testing.T) {
 		cmd := proctest.Tests(test)
 		cmd.Dir, cmd.Env = "/", append(cmd.Env, "TMPDIR=/tmp")
 		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: nobody, Gid: nobody}}
-		proctest.RequirePass(t, cmd, test)
+		proctest.RequirePassOf(t, cmd, test)
 	}
 }

@@ -54,7 +54,7 @@ func inChild(t *testing.T) bool {
 	}
 	requireMappingQueries(t)
 	start(t)
-	proctest.RequirePass(t, proctest.Rerun(t, ""), t.Name())
+	proctest.RequirePass(t, proctest.Rerun(t, ""))
 	return false
 }
 

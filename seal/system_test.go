@@ -62,7 +62,7 @@ func TestSystemConfinementUnderDockersDefaultProfile(t *testing.T) {
 	require.NoError(t, run("docker", "build", "--force-rm", "--tag", name, dir))
 	t.Cleanup(func() { require.NoError(t, run("docker", "rmi", name)) })
 	for _, test := range []string{"TestAConfinedHeapGrows", "TestAConfinedClientCannotAnswerForTheDaemon"} {
-		proctest.RequirePass(t, exec.Command("docker", "run", "--rm", "--network=none", "--user=65534:65534", "--tmpfs=/tmp:mode=1777",
+		proctest.RequirePassOf(t, exec.Command("docker", "run", "--rm", "--network=none", "--user=65534:65534", "--tmpfs=/tmp:mode=1777",
 			name, "/test", "-test.v", "-test.timeout=5m", "-test.run=^"+test+"$"), test)
 	}
 }

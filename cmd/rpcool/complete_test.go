@@ -15,6 +15,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/stretchr/testify/require"
 
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/pm"
 )
 
@@ -51,7 +52,7 @@ func TestCompletesPools(t *testing.T) {
 		require.ElementsMatch(t, strings.Fields(want), u.completes(strings.Split(line, " ")...), line)
 	}
 	require.Equal(t, []string{"bank"}, newUser(t).completes("--socket", u.socket, "pool", "info", "b"))
-	d.pause()
+	d.Pause()
 	require.Empty(t, u.completes("pool", "info", "--timeout=1h", ""), "with a stopped daemon")
 }
 
@@ -94,9 +95,7 @@ func TestCompletesFlagValues(t *testing.T) {
 // Only bash is on every host.
 func TestBashCompletes(t *testing.T) {
 	bash, err := exec.LookPath("bash")
-	if err != nil && os.Getenv("CI") == "" {
-		t.Skip(err)
-	}
+	proctest.Need(t, err)
 	u := newUser(t)
 	u.startDaemon()
 	require.NoError(t, u.openPool("bank", pm.Create()).Close())

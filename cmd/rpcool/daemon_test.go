@@ -37,9 +37,9 @@ func TestDaemonNeedsNoFlagsAndStopsCleanly(t *testing.T) {
 		d := u.startDaemon()
 		u.listen("shop/cart")
 		require.DirExists(t, filepath.Join(u.home, ".local/state/rpcool"))
-		require.NoError(t, d.stop(sig), "%s", &d.log)
+		require.NoError(t, d.stop(sig), d.Stderr())
 		require.NoFileExists(t, u.socket)
-		require.NotRegexp(t, "WARN|ERROR", d.log.String())
+		require.NotRegexp(t, "WARN|ERROR", d.Stderr())
 	}
 }
 

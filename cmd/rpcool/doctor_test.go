@@ -117,8 +117,8 @@ func TestDoctorNeedsNoDaemonAndLeavesNothing(t *testing.T) {
 func TestDoctorAsksTheDaemon(t *testing.T) {
 	u := newUser(t)
 	d := u.startDaemon()
-	require.Equal(t, fmt.Sprintf("pid %d answers at %s", d.cmd.Process.Pid, u.socket), u.doctor(nil)["daemon"].Found)
-	d.pause()
+	require.Equal(t, fmt.Sprintf("pid %d answers at %s", d.Pid(), u.socket), u.doctor(nil)["daemon"].Found)
+	d.Pause()
 	require.Contains(t, u.doctor(nil, "--timeout=100ms")["daemon"].Found, "did not answer in 100ms")
 }
 

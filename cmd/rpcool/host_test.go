@@ -94,7 +94,7 @@ func TestHostsWithPoolsOfTheirOwnJoinACluster(t *testing.T) {
 	require.NoError(t, b.openPool("new", pm.Create()).Close())
 
 	require.NoError(t, second.stop(syscall.SIGTERM))
-	require.Regexp(t, `pool moved.*first`, second.log.String())
+	require.Regexp(t, `pool moved.*first`, second.Stderr())
 	b.startDaemon()
 	requireValue(b, 2)
 }

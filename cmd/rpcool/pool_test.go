@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
-	"syscall"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -115,10 +114,8 @@ func TestPoolCommands(t *testing.T) {
 	})
 
 	step("a stopped daemon", func(t *testing.T, u user) {
-		require.NoError(t, d.cmd.Process.Signal(syscall.SIGSTOP))
-		defer func() { require.NoError(t, d.cmd.Process.Signal(syscall.SIGCONT)) }()
-		_, err := syscall.Wait4(d.cmd.Process.Pid, nil, syscall.WUNTRACED, nil)
-		require.NoError(t, err)
+		d.Pause()
+		defer d.Resume()
 		for _, args := range [][]string{{"ls"}, {"info", name}, {"check", name}, {"chmod", "600", name}, {"rm", "a", "b"}} {
 			require.Regexp(t, "^[^\n]*raise --timeout\n$", u.fails(append([]string{"pool", "--timeout=50ms"}, args...)...))
 		}

@@ -1,9 +1,6 @@
 package main
 
 import (
-	"bytes"
-	"context"
-	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -13,6 +10,8 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/require"
+
+	"example.com/rpcool/internal/proctest"
 )
 
 // The test binary is the command when this variable is set.
@@ -33,9 +32,7 @@ type user struct {
 }
 
 func newUser(t *testing.T) user {
-	home, err := os.MkdirTemp("", "rpcool") // short enough for a socket
-	require.NoError(t, err)
-	t.Cleanup(func() { require.NoError(t, os.RemoveAll(home)) })
+	home := proctest.SocketDir(t)
 	return user{t, home, filepath.Join(home, "sock")}
 }
 
@@ -45,9 +42,7 @@ func (u user) in(t *testing.T) user { return user{t, u.home, u.socket} }
 func (u user) command(args ...string) *exec.Cmd {
 	exe, err := os.Executable()
 	require.NoError(u.t, err)
-	ctx, cancel := context.WithTimeout(u.t.Context(), time.Minute)
-	u.t.Cleanup(cancel)
-	cmd := exec.CommandContext(ctx, exe, args...)
+	cmd := exec.CommandContext(proctest.Bounded(u.t), exe, args...)
 	cmd.Dir = u.home
 	cmd.Env = []string{asCommand + "=1", "HOME=" + u.home, "RPCOOL_SOCKET=" + u.socket, "GORACE=atexit_sleep_ms=0"}
 	return cmd
@@ -72,24 +67,12 @@ func (u user) fails(args ...string) (stderr string) {
 	return string(exit.Stderr)
 }
 
-type daemonProcess struct {
-	t      *testing.T
-	cmd    *exec.Cmd
-	log    bytes.Buffer // read it only after exited
-	exited chan struct{}
-	err    error
-}
+type daemonProcess struct{ *proctest.Process }
 
 func (u user) spawnDaemon(args ...string) *daemonProcess {
-	d := &daemonProcess{t: u.t, cmd: u.command(append([]string{"daemon"}, args...)...), exited: make(chan struct{})}
-	d.cmd.Stderr = &d.log
-	require.NoError(u.t, d.cmd.Start())
-	go func() {
-		d.err = d.cmd.Wait()
-		close(d.exited)
-	}()
-	u.t.Cleanup(func() { <-d.exited }) // the end of the test's context kills it
-	return d
+	p := proctest.Start(u.t, u.command(append([]string{"daemon"}, args...)...))
+	u.t.Cleanup(func() { _ = p.Wait() }) // the end of the test's context kills it
+	return &daemonProcess{p}
 }
 
 func (u user) startDaemon(args ...string) *daemonProcess {
@@ -97,8 +80,8 @@ func (u user) startDaemon(args ...string) *daemonProcess {
 	d := u.spawnDaemon(args...)
 	for u.command("status").Run() != nil {
 		select {
-		case <-d.exited:
-			u.t.Fatalf("the daemon ended with %v:\n%s", d.err, &d.log)
+		case <-d.Ended():
+			u.t.Fatalf("the daemon ended with %v:\n%s", d.Wait(), d.Stderr())
 		case <-time.After(10 * time.Millisecond):
 		}
 	}
@@ -106,22 +89,13 @@ func (u user) startDaemon(args ...string) *daemonProcess {
 }
 
 func (d *daemonProcess) stop(sig syscall.Signal) error {
-	require.NoError(d.t, d.cmd.Process.Signal(sig))
-	<-d.exited
-	return d.err
-}
-
-func (d *daemonProcess) pause() {
-	require.NoError(d.t, d.cmd.Process.Signal(syscall.SIGSTOP))
-	_, err := syscall.Wait4(d.cmd.Process.Pid, nil, syscall.WUNTRACED, nil)
-	require.NoError(d.t, err)
+	d.Signal(sig)
+	return d.Wait()
 }
 
 // socketFamilies returns the kernel's name for the protocol of each open socket.
 func (d *daemonProcess) socketFamilies() (families []string) {
-	fds, err := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", d.cmd.Process.Pid))
-	require.NoError(d.t, err)
-	for _, fd := range fds {
+	for fd := range proctest.Descriptors(d.Pid()) {
 		name := make([]byte, 64)
 		if n, err := syscall.Getxattr(fd, "system.sockprotoname", name); err == nil {
 			families = append(families, strings.TrimRight(string(name[:n]), "\x00"))

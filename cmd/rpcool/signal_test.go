@@ -16,7 +16,7 @@ import (
 // The fence program would inherit that.
 func TestTheDaemonDoesNotIgnoreSIGPIPE(t *testing.T) {
 	d := newUser(t).startDaemon()
-	status := proctest.Must(os.ReadFile(fmt.Sprintf("/proc/%d/status", d.cmd.Process.Pid)))
+	status := proctest.Must(os.ReadFile(fmt.Sprintf("/proc/%d/status", d.Pid())))
 	_, rest, _ := strings.Cut(string(status), "SigIgn:")
 	require.Zero(t, proctest.Must(strconv.ParseUint(strings.Fields(rest)[0], 16, 64))&(1<<(syscall.SIGPIPE-1)))
 }

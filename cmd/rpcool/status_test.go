@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"os"
 	"strings"
-	"syscall"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -24,7 +23,7 @@ func TestStatusReportsALiveDaemon(t *testing.T) {
 	require.NotContains(t, out, "null")
 	var status control.Status
 	require.NoError(t, json.Unmarshal([]byte(out), &status))
-	require.Equal(t, d.cmd.Process.Pid, status.PID)
+	require.Equal(t, d.Pid(), status.PID)
 	require.Len(t, status.Channels, 1)
 	require.Equal(t, os.Getpid(), status.Channels[0].Server.PID)
 	require.Len(t, status.Heaps, 1)
@@ -36,9 +35,9 @@ func TestStatusReportsALiveDaemon(t *testing.T) {
 func TestStatusGivesUpOnAStoppedDaemon(t *testing.T) {
 	u := newUser(t)
 	d := u.startDaemon()
-	d.pause()
+	d.Pause()
 	require.Contains(t, u.fails("status", "--timeout", "100ms"), "did not answer in 100ms")
-	require.NoError(t, d.cmd.Process.Signal(syscall.SIGCONT))
+	d.Resume()
 	u.succeeds("status")
 }
 

@@ -186,7 +186,7 @@ func TestTopFitsATerminalAndRestoresIt(t *testing.T) {
 	saying(escapedMethod)
 	require.NoError(t, d.stop(syscall.SIGTERM))
 	saying("waiting for the daemon")
-	saying(fmt.Sprint("daemon pid ", u.startDaemon().cmd.Process.Pid))
+	saying(fmt.Sprint("daemon pid ", u.startDaemon().Pid()))
 	quit("\x03")
 }
 

@@ -5,71 +5,45 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/daemon"
+	"example.com/rpcool/internal/proctest"
+	"example.com/rpcool/internal/proctest/daemonproc"
 	"example.com/rpcool/pm"
 )
 
-const dataVariable = "COOLDB_TEST_DATA"
-
-// TestMain lets the test binary be the daemon or the server, until its input ends.
 func TestMain(m *testing.M) {
-	data := os.Getenv(dataVariable)
-	if data == "" {
-		os.Exit(m.Run())
-	}
-	go func() {
-		_, _ = io.Copy(io.Discard, os.Stdin)
-		os.Exit(0)
-	}()
-	var err error
-	if os.Args[1] == "serve" {
-		err = serve(context.Background())
-	} else if _, err = daemon.Start(context.Background(), daemon.Config{Data: data}); err == nil {
-		select {}
-	}
-	fmt.Fprintln(os.Stderr, err)
-	os.Exit(1)
+	proctest.Main(proctest.Roles{
+		"daemon": daemonproc.Role,
+		"serve":  func(ctx context.Context, _ []string) error { return serve(ctx) },
+	})
+	m.Run()
 }
 
-// start runs a daemon and a server, and returns what kills both.
+// start runs a daemon and a server, and returns what kills both at once. Any goroutine may call that.
 func start(t *testing.T, data string) (kill func()) {
-	var children []*exec.Cmd
-	kill = func() {
-		for _, c := range children {
-			_ = c.Process.Kill()
-		}
-		for _, c := range children {
-			_ = c.Wait()
-		}
+	d := proctest.Spawn(t, "daemon", daemonproc.Arg(daemon.Config{Data: data})).Expect("ready")
+	server := proctest.Spawn(t, "serve")
+	require.Eventually(t, func() bool {
+		err := run(t.Context(), []string{"search", "none", "0"}, io.Discard)
+		return err == nil || !strings.Contains(err.Error(), "unknown channel")
+	}, time.Minute, 5*time.Millisecond)
+	return func() {
+		d.Signal(syscall.SIGKILL)
+		server.Signal(syscall.SIGKILL)
+		_, _ = d.Wait(), server.Wait() // which report the kills
 	}
-	t.Cleanup(kill)
-	for role, missing := range []string{"no daemon", "unknown channel"} {
-		c := exec.Command(os.Args[0], []string{"daemon", "serve"}[role])
-		c.Env, c.Stderr = append(os.Environ(), dataVariable+"="+data), os.Stderr
-		_, err := c.StdinPipe()
-		require.NoError(t, err)
-		require.NoError(t, c.Start())
-		children = append(children, c)
-		require.Eventually(t, func() bool {
-			err := run(t.Context(), []string{"search", "none", "0"}, io.Discard)
-			return err == nil || !strings.Contains(err.Error(), missing)
-		}, time.Minute, 5*time.Millisecond)
-	}
-	return kill
 }
 
 func TestAcknowledgedLoadsSurviveKills(t *testing.T) {
-	dir, err := os.MkdirTemp("", "cooldb")
-	require.NoError(t, err)
-	t.Cleanup(func() { require.NoError(t, os.RemoveAll(dir)) })
+	dir := proctest.SocketDir(t)
 	t.Setenv("RPCOOL_SOCKET", filepath.Join(dir, "sock"))
 	ctx, file := t.Context(), filepath.Join(dir, "in.json")
 	text := func(version int) string {

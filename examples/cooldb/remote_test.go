@@ -2,12 +2,10 @@ package main
 
 import (
 	"context"
-	"errors"
 	"flag"
 	"fmt"
 	"net"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -15,6 +13,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/twohosts"
 	"example.com/rpcool/rpcool"
 )
@@ -22,9 +21,7 @@ import (
 var rdmaIP = flag.String("rdma-ip", "", "an address that has verbs, which the test then requires")
 
 func TestAServerOnAnotherHost(t *testing.T) {
-	dir, err := os.MkdirTemp("", "cooldb") // short enough for a socket
-	require.NoError(t, err)
-	t.Cleanup(func() { require.NoError(t, os.RemoveAll(dir)) })
+	dir := proctest.SocketDir(t)
 	ip, want := net.IPv4(127, 0, 0, 1), rpcool.TCP
 	if *rdmaIP != "" {
 		ip, want = net.ParseIP(*rdmaIP), rpcool.RDMA
@@ -35,14 +32,8 @@ func TestAServerOnAnotherHost(t *testing.T) {
 	require.NoError(t, err)
 	t.Cleanup(func() { require.NoError(t, hosts.Close()) })
 
-	self, err := os.Executable()
-	require.NoError(t, err)
-	server := exec.Command(self, "serve")
-	server.Env, server.Stderr = append(os.Environ(), dataVariable+"=unused", "RPCOOL_SOCKET="+hosts.Server.Socket), t.Output()
-	stop, err := server.StdinPipe()
-	require.NoError(t, err)
-	require.NoError(t, server.Start())
-	t.Cleanup(func() { require.NoError(t, errors.Join(stop.Close(), server.Wait())) })
+	t.Setenv("RPCOOL_SOCKET", hosts.Server.Socket)
+	proctest.Spawn(t, "serve")
 	t.Setenv("RPCOOL_SOCKET", hosts.Client.Socket)
 	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
 	defer cancel()

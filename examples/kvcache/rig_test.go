@@ -14,6 +14,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/rpcool/rpcooltest"
 )
 
@@ -32,11 +33,10 @@ func TestMain(m *testing.M) {
 func spawn(t *testing.T, stderr io.Writer, path string, args ...string) (end func(syscall.Signal) error) {
 	c := exec.Command(path, args...)
 	c.Env, c.Stderr = append(os.Environ(), childVariable+"=1"), stderr
-	c.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
-	require.NoError(t, c.Start())
+	p := proctest.Start(t, c)
 	end = func(sig syscall.Signal) error {
-		_ = c.Process.Signal(sig) // it may have ended
-		return c.Wait()
+		p.Signal(sig)
+		return p.Wait()
 	}
 	t.Cleanup(func() { _ = end(syscall.SIGKILL) })
 	return end
@@ -50,13 +50,7 @@ func startServer(t *testing.T) func(syscall.Signal) error {
 	return kvcache(t, "serve", "--durability", "process-crash")
 }
 
-// socketPath is shorter than t.TempDir would be.
-func socketPath(t *testing.T) string {
-	dir, err := os.MkdirTemp("", "kvcache")
-	require.NoError(t, err)
-	t.Cleanup(func() { require.NoError(t, os.RemoveAll(dir)) })
-	return filepath.Join(dir, "socket")
-}
+func socketPath(t *testing.T) string { return filepath.Join(proctest.SocketDir(t), "socket") }
 
 // startAll runs a daemon, a server and a sidecar, and returns the sidecar's socket.
 func startAll(t *testing.T, sidecarFlags ...string) (path string, endServer func(syscall.Signal) error) {
@@ -66,12 +60,7 @@ func startAll(t *testing.T, sidecarFlags ...string) (path string, endServer func
 	return path, startServer(t)
 }
 
-func need(t *testing.T, program string) {
-	if _, err := exec.LookPath(program); err != nil {
-		require.Empty(t, os.Getenv("CI"), err)
-		t.Skip(err)
-	}
-}
+var need = proctest.NeedPrograms
 
 // legacy is a client of the text protocol.
 type legacy struct {

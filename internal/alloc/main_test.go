@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/window"
 )
 
@@ -22,11 +23,8 @@ const (
 )
 
 func TestMain(m *testing.M) {
-	if spec := os.Getenv(childEnv); spec != "" {
-		fmt.Fprintln(os.Stderr, runChild(spec))
-		os.Exit(1)
-	}
-	os.Exit(m.Run())
+	proctest.Main(proctest.Roles{"victim": runVictim})
+	m.Run()
 }
 
 // testHeap has inaccessible addresses on both sides, so leaving it is a crash.

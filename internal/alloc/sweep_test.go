@@ -1,35 +1,35 @@
 package alloc
 
 import (
+	"context"
 	"fmt"
 	"os"
-	"os/exec"
 	"testing"
 
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/short"
 	"example.com/rpcool/internal/window"
 )
 
 const (
-	childEnv      = "ALLOC_TEST_CHILD"
 	killHeapBytes = 64 * mib
 	victim        = 2
 )
 
-// runChild allocates, and with an odd seed also sweeps, until it is killed.
-func runChild(spec string) error {
+// runVictim allocates, and with an odd seed also sweeps, until it is killed.
+func runVictim(_ context.Context, args []string) error {
 	var seed uint64
-	if _, err := fmt.Sscan(spec, &seed); err != nil {
+	if _, err := fmt.Sscan(args[0], &seed); err != nil {
 		return err
 	}
 	m, err := window.Map(os.NewFile(3, "heap"), mem.Range{Base: heapBase, Size: killHeapBytes})
 	if err != nil {
 		return err
 	}
-	fmt.Println()
+	fmt.Println("mapped")
 	for {
 		c := newChurn(NewLane(m.Range, victim), seed)
 		for more := true; more; more = seed%2 == 0 {
@@ -47,18 +47,12 @@ func TestSweepRepairsAKill(t *testing.T) {
 	h := newHeap(t, killHeapBytes)
 	survivor := newChurn(h.lane(1), 1)
 	for seed := range short.Pick(60, 10) {
-		cmd := exec.CommandContext(t.Context(), os.Args[0])
-		cmd.Env = append(os.Environ(), fmt.Sprint(childEnv, "=", seed))
-		cmd.ExtraFiles, cmd.Stderr = []*os.File{h.file}, os.Stderr
-		out, err := cmd.StdoutPipe()
-		require.NoError(t, err)
-		require.NoError(t, cmd.Start())
-		_, err = out.Read(make([]byte, 1))
-		require.NoError(t, err)
+		cmd := proctest.Self("victim", fmt.Sprint(seed))
+		cmd.ExtraFiles = []*os.File{h.file}
+		child := proctest.Start(t, cmd).Expect("mapped")
 
 		require.NoError(t, survivor.steps(500*seed), "seed %d", seed)
-		require.NoError(t, cmd.Process.Kill())
-		require.EqualError(t, cmd.Wait(), "signal: killed", "seed %d", seed)
+		child.Kill()
 		require.NoError(t, survivor.steps(200), "seed %d", seed)
 		require.NoError(t, Sweep(h.Range, victim))
 		require.NotContains(t, h.check(t), uint32(victim), "seed %d", seed)

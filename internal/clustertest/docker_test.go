@@ -7,7 +7,6 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"os"
 	"os/exec"
 	"strings"
 	"testing"
@@ -15,6 +14,8 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"example.com/rpcool/internal/proctest"
 )
 
 const (
@@ -58,10 +59,7 @@ func dockerAtEnd(t *testing.T, args ...string) {
 func needs(t *testing.T, name string, args ...string) {
 	t.Helper()
 	_, err := run(name, args...)
-	if err != nil && os.Getenv("CI") == "" {
-		t.Skip(err)
-	}
-	require.NoError(t, err)
+	proctest.Need(t, err)
 }
 
 // buildImages runs `make image`, and returns the name that it gave.

@@ -16,6 +16,7 @@ import (
 	"example.com/rpcool/internal/collect"
 	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/member"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/pm"
 	"example.com/rpcool/rpcool/rpcooltest"
 )
@@ -50,12 +51,7 @@ func create(t *testing.T, name string, opts ...pm.Option) testPool {
 	return testPool{pool, t, must(pm.Root[top](pool, "main"))}
 }
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
+func must[T any](v T, err error) T { return proctest.Must(v, err) }
 
 func (p testPool) update(fn func(tx *pm.Tx)) {
 	p.t.Helper()

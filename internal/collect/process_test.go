@@ -1,14 +1,11 @@
 package collect_test
 
 import (
-	"bufio"
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"math/rand/v2"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strconv"
 	"syscall"
@@ -20,25 +17,22 @@ import (
 	"example.com/rpcool/heap"
 	"example.com/rpcool/internal/collect"
 	"example.com/rpcool/internal/member"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/pm"
 	"example.com/rpcool/rpcool/rpcooltest"
 )
 
-const roleVariable = "RPCOOL_TEST_ROLE"
-
-// roles are the programs that the test binary can be. Each prints a line for each step.
-var roles = map[string]func(ctx context.Context, pool *pm.Pool) error{"writer": write, "collector": collectForever, "user": collectOnce}
-
 func TestMain(m *testing.M) {
-	role := roles[os.Getenv(roleVariable)]
-	if role == nil {
-		os.Exit(m.Run())
+	proctest.Main(proctest.Roles{"writer": onPool(write), "collector": onPool(collectForever), "user": onPool(collectOnce)})
+	m.Run()
+}
+
+// onPool makes a role, which prints a line for each step and then its error.
+func onPool(run func(context.Context, *pm.Pool) error) func(context.Context, []string) error {
+	return func(ctx context.Context, _ []string) error {
+		fmt.Println(run(ctx, must(pm.Open(ctx, "p"))))
+		return nil
 	}
-	go func() {
-		_, _ = io.Copy(io.Discard, os.Stdin)
-		os.Exit(1) // the test has gone
-	}()
-	fmt.Println(role(context.Background(), must(pm.Open(context.Background(), "p"))))
 }
 
 const ringNodes = 5
@@ -110,34 +104,23 @@ func collectOnce(ctx context.Context, pool *pm.Pool) error {
 }
 
 type child struct {
-	t     *testing.T
-	cmd   *exec.Cmd
-	lines *bufio.Scanner
+	*proctest.Process
+	t *testing.T
 }
 
-func spawn(t *testing.T, role string, as *syscall.Credential) (child, error) {
-	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
-	t.Cleanup(cancel)
-	cmd := exec.CommandContext(ctx, "/proc/self/exe") // another user may have no way to the binary's directory
-	cmd.Env, cmd.Stderr = append(os.Environ(), roleVariable+"="+role, "GORACE=atexit_sleep_ms=0 halt_on_error=1"), os.Stderr
-	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: as}
-	must(cmd.StdinPipe())
-	return child{t, cmd, bufio.NewScanner(must(cmd.StdoutPipe()))}, cmd.Start()
-}
+func spawn(t *testing.T, role string) child { return child{proctest.Spawn(t, role), t} }
 
 func (c child) steps(n int) {
 	for range n {
-		require.True(c.t, c.lines.Scan())
-		require.Equal(c.t, "ok", c.lines.Text())
+		c.Expect("ok")
 	}
 }
 
 func (c child) kill() {
-	require.NoError(c.t, c.cmd.Process.Kill())
-	for c.lines.Scan() {
-		require.Equal(c.t, "ok", c.lines.Text())
+	c.Kill()
+	for _, line := range c.Rest() {
+		require.Equal(c.t, "ok", line)
 	}
-	require.EqualError(c.t, c.cmd.Wait(), "signal: killed")
 }
 
 func TestKillsAmongWriters(t *testing.T) {
@@ -145,8 +128,8 @@ func TestKillsAmongWriters(t *testing.T) {
 		t.Run(mode.String(), func(t *testing.T) {
 			rpcooltest.Start(t)
 			probe, err := pm.Open(t.Context(), "p", pm.Create(), pm.WithDurability(mode), pm.WithMaxSize(64<<20))
-			if errors.Is(err, pm.ErrUnsupported) && os.Getenv("CI") == "" {
-				t.Skipf("set TMPDIR to a directory on a disk: %v", err)
+			if errors.Is(err, pm.ErrUnsupported) {
+				proctest.Lacks(t, "set TMPDIR to a directory on a disk: %v", err)
 			}
 			require.NoError(t, err)
 			p, other := create(t, "p", pm.WithDurability(mode)), create(t, "other", pm.WithDurability(mode))
@@ -155,9 +138,9 @@ func TestKillsAmongWriters(t *testing.T) {
 			if testing.Short() {
 				rounds = 1
 			}
-			steady := must(spawn(t, "writer", nil))
+			steady := spawn(t, "writer")
 			for range rounds {
-				writer, collectors := must(spawn(t, "writer", nil)), []child{must(spawn(t, "collector", nil)), must(spawn(t, "collector", nil))}
+				writer, collectors := spawn(t, "writer"), []child{spawn(t, "collector"), spawn(t, "collector")}
 				writer.steps(10)
 				for _, c := range collectors {
 					c.steps(2 + rand.IntN(5))
@@ -188,14 +171,15 @@ func TestAPoolThatTheUserCannotSee(t *testing.T) {
 	require.NoError(t, os.Chmod(filepath.Dir(rpcooltest.Start(t)), 0o755))
 	p := create(t, "p", pm.WithMode(0o666))
 	collectAsUser := func() string {
-		c, err := spawn(t, "user", &syscall.Credential{Uid: 61001, Gid: 61001})
+		cmd := proctest.Self("user")
+		cmd.SysProcAttr.Credential = &syscall.Credential{Uid: 61001, Gid: 61001}
+		c, err := proctest.Launch(t, cmd)
 		if errors.Is(err, syscall.EPERM) || errors.Is(err, syscall.EINVAL) {
 			t.Skipf("this root cannot become another user: %v", err)
 		}
 		require.NoError(t, err)
-		require.True(t, c.lines.Scan())
-		defer func() { require.NoError(t, c.cmd.Wait()) }()
-		return c.lines.Text()
+		defer c.Stop()
+		return c.Line()
 	}
 	create(t, "sealed", pm.SelfContained())
 	p.loose(nil)

@@ -1,21 +1,19 @@
 package cxxtest
 
 import (
-	"bufio"
 	"context"
 	"errors"
-	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
 	"sync"
 	"testing"
-	"time"
 
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/internal/gen"
+	"example.com/rpcool/internal/proctest"
 )
 
 // dir has the library, the headers and the programs.
@@ -41,11 +39,7 @@ const (
 func shell(script string) (string, error) {
 	cmd := exec.Command("sh", "-ec", script)
 	cmd.Env = append(os.Environ(), "D="+dir, "PKG_CONFIG_PATH="+dir+"/lib/pkgconfig", "LC_ALL=C")
-	out, err := cmd.CombinedOutput()
-	if err != nil {
-		err = fmt.Errorf("%s: %w\n%s", script, err, out)
-	}
-	return string(out), err
+	return proctest.Run(cmd)
 }
 
 func generate(pkg string) error {
@@ -81,18 +75,12 @@ var build = sync.OnceValue(func() error {
 
 func needPrograms(t *testing.T) {
 	t.Helper()
-	for _, tool := range []string{"gcc", "g++", "make", "pkg-config"} {
-		if _, err := exec.LookPath(tool); err != nil && os.Getenv("CI") == "" {
-			t.Skip(err)
-		}
-	}
+	proctest.NeedPrograms(t, "gcc", "g++", "make", "pkg-config")
 	require.NoError(t, build())
 }
 
 func command(t *testing.T, program string, args ...string) *exec.Cmd {
-	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
-	t.Cleanup(cancel)
-	return exec.CommandContext(ctx, filepath.Join(dir, program), args...)
+	return exec.CommandContext(proctest.Bounded(t), filepath.Join(dir, program), args...)
 }
 
 func succeeds(t *testing.T, program string, args ...string) string {
@@ -113,16 +101,8 @@ func fails(t *testing.T, program string, args ...string) string {
 // start returns once the program has printed a line. Its input stays open.
 func start(t *testing.T, program string, args ...string) (kill func()) {
 	t.Helper()
-	cmd := command(t, program, args...)
-	cmd.Stderr = t.Output()
-	_, err := cmd.StdinPipe()
-	require.NoError(t, err)
-	out, err := cmd.StdoutPipe()
-	require.NoError(t, err)
-	require.NoError(t, cmd.Start())
-	kill = sync.OnceFunc(func() { _, _ = cmd.Process.Kill(), cmd.Wait() })
-	t.Cleanup(kill)
-	_, err = bufio.NewReader(out).ReadString('\n')
-	require.NoError(t, err)
-	return kill
+	p := proctest.Start(t, exec.Command(filepath.Join(dir, program), args...))
+	t.Cleanup(p.Kill)
+	p.Line()
+	return p.Kill
 }

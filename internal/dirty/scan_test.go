@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/proctest"
 )
 
 func TestScanners(t *testing.T) {
@@ -39,8 +40,8 @@ func TestScanners(t *testing.T) {
 			var err error
 			if !c.protects {
 				s = NewScanner()
-			} else if s, err = NewProtector(); err != nil && os.Getenv("CI") == "" {
-				t.Skip(err)
+			} else if s, err = NewProtector(); err != nil {
+				proctest.Need(t, err)
 			}
 			require.NoError(t, err)
 			f, err := os.Create(filepath.Join(t.TempDir(), "file"))

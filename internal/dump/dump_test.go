@@ -19,16 +19,12 @@ import (
 	"example.com/rpcool/internal/dump"
 	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/member"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/pm"
 	"example.com/rpcool/rpcool/rpcooltest"
 )
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
+func must[T any](v T, err error) T { return proctest.Must(v, err) }
 
 // build makes a pool whose root "main" fill fills.
 func build[T any](t testing.TB, name string, fill func(tx *pm.Tx, root *T)) (*pm.Pool, *T) {

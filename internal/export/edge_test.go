@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"strings"
 	"sync"
 	"testing"
@@ -18,6 +17,7 @@ import (
 	"example.com/rpcool/internal/layout"
 	"example.com/rpcool/internal/media"
 	"example.com/rpcool/internal/member"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/puddle"
 	"example.com/rpcool/internal/short"
 	"example.com/rpcool/pm"
@@ -214,12 +214,12 @@ func TestExportSeesParallelTransactions(t *testing.T) {
 
 func TestWriterIsKilledDuringExport(t *testing.T) {
 	short.Skip(t, "processes")
-	if os.Getenv("RPCOOL_TEST_WRITER") != "" {
+	if _, ok := proctest.Rerunning(); ok {
 		pool := open(t, "p")
 		value := root[int64](pool)
 		update(t, pool, func(tx *pm.Tx) error {
 			pm.Set(tx, value, 7)
-			fmt.Println()
+			fmt.Println("stored")
 			_, err := os.Stdin.Read(make([]byte, 1))
 			return err
 		})
@@ -227,18 +227,14 @@ func TestWriterIsKilledDuringExport(t *testing.T) {
 	rpcooltest.Start(t)
 	pool := open(t, "p", pm.Create(), pm.WithDurability(pm.ProcessCrash))
 	value := root[int64](pool)
-	writer := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^"+t.Name()+"$")
-	writer.Env = append(os.Environ(), "RPCOOL_TEST_WRITER=1")
-	_, stored := must(writer.StdinPipe()), must(writer.StdoutPipe())
+	var writer *proctest.Process
 	var file bytes.Buffer
 	require.NoError(t, pm.Export(t.Context(), writerFunc(func(b []byte) (int, error) {
 		if file.Len() == 0 {
-			require.NoError(t, writer.Start())
-			must(stored.Read(make([]byte, 1)))
+			writer = proctest.Start(t, proctest.Rerun(t, "")).Expect("=== RUN   " + t.Name()).Expect("stored")
 			require.EqualValues(t, 7, *value)
-		} else if bytes.HasPrefix(b, puddle.PuddleMagic[:]) && writer.ProcessState == nil {
-			require.NoError(t, writer.Process.Kill())
-			require.ErrorContains(t, writer.Wait(), "killed")
+		} else if bytes.HasPrefix(b, puddle.PuddleMagic[:]) {
+			writer.Kill()
 		}
 		return file.Write(b)
 	}), pool))

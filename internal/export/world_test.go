@@ -19,6 +19,7 @@ import (
 	"example.com/rpcool/heap"
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/export"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/short"
 	"example.com/rpcool/pm"
 	"example.com/rpcool/rpcool/rpcooltest"
@@ -112,19 +113,14 @@ func (w *world) check(t testing.TB, first uintptr) {
 
 func address[T any](p *T) uintptr { return uintptr(unsafe.Pointer(p)) }
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
+func must[T any](v T, err error) T { return proctest.Must(v, err) }
 
 // open opens a pool, which must be sound when the test ends, unless it was closed.
 func open(t testing.TB, name string, opts ...pm.Option) *pm.Pool {
 	t.Helper()
 	pool, err := pm.Open(t.Context(), name, opts...)
-	if errors.Is(err, pm.ErrUnsupported) && os.Getenv("CI") == "" {
-		t.Skipf("set TMPDIR to a directory on a disk: %v", err)
+	if errors.Is(err, pm.ErrUnsupported) {
+		proctest.Lacks(t, "set TMPDIR to a directory on a disk: %v", err)
 	}
 	require.NoError(t, err)
 	t.Cleanup(func() {

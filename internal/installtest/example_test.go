@@ -12,24 +12,16 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
-	"syscall"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/internal/lab"
+	"example.com/rpcool/internal/proctest"
 )
 
-func need(t *testing.T, programs ...string) {
-	for _, name := range programs {
-		_, err := exec.LookPath(name)
-		if err != nil && os.Getenv("CI") == "" {
-			t.Skip(err)
-		}
-		require.NoError(t, err)
-	}
-}
+var need = proctest.NeedPrograms
 
 func command(t *testing.T, dir string, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(t.Context(), args[0], args[1:]...)
@@ -48,10 +40,8 @@ func run(t *testing.T, dir string, args ...string) string {
 }
 
 func start(t *testing.T, dir string, args ...string) {
-	cmd := command(t, dir, args...)
-	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
-	require.NoError(t, cmd.Start())
-	t.Cleanup(func() { _ = cmd.Wait() }) // the end of the test's context kills it
+	p := proctest.Must(proctest.Launch(t, command(t, dir, args...)))
+	t.Cleanup(func() { _ = p.Wait() }) // the end of the test's context kills it
 }
 
 func read(t *testing.T, path ...string) string {
@@ -107,9 +97,7 @@ func main() {
 
 // runExample follows the installed documents, with the installed command and source.
 func runExample(t *testing.T, rpcool, src string) {
-	state, err := os.MkdirTemp("", "rpcool") // short enough for a socket
-	require.NoError(t, err)
-	t.Cleanup(func() { require.NoError(t, os.RemoveAll(state)) })
+	state := proctest.SocketDir(t)
 	t.Setenv("RPCOOL_SOCKET", filepath.Join(state, "sock"))
 	t.Setenv("XDG_STATE_HOME", state)
 	t.Setenv("RPCOOL_SRC", src)

@@ -10,14 +10,16 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
+
+	"example.com/rpcool/internal/proctest"
 )
 
 func checkout(t *testing.T) string {
 	need(t, "git", "make")
 	root, err := filepath.Abs("../..")
 	require.NoError(t, err)
-	if _, err := os.Stat(filepath.Join(root, ".git")); err != nil && os.Getenv("CI") == "" {
-		t.Skip("this is not a clone")
+	if _, err := os.Stat(filepath.Join(root, ".git")); err != nil {
+		proctest.Lacks(t, "this is not a clone")
 	}
 	return root
 }

@@ -5,7 +5,6 @@ package keys
 import (
 	"math/rand/v2"
 	"os"
-	"os/exec"
 	"os/signal"
 	"runtime"
 	"slices"
@@ -21,11 +20,11 @@ import (
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/lab"
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/proctest"
 )
 
 const (
-	ownKeys       = maxKeys - 1
-	freshVariable = "RPCOOL_KEYS_FRESH"
+	ownKeys = maxKeys - 1
 )
 
 // TestSystemKeys boots a guest. The tests below run in it.
@@ -46,13 +45,12 @@ func guestHeaps(t *testing.T, n int) []*Heap {
 func fresh(t *testing.T) bool {
 	t.Helper()
 	lab.GuestOnly(t)
-	if os.Getenv(freshVariable) != "" {
+	if _, ok := proctest.Rerunning(); ok {
 		return true
 	}
-	child := exec.Command(os.Args[0], "-test.run=^"+t.Name()+"$")
-	child.Env = append(os.Environ(), freshVariable+"=1", "GOMAXPROCS=4")
-	output, err := child.CombinedOutput()
-	require.NoError(t, err, "%s", output)
+	child := proctest.Rerun(t, "")
+	child.Env = append(child.Env, "GOMAXPROCS=4")
+	proctest.RequirePass(t, child)
 	return false
 }
 

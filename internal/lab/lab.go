@@ -24,6 +24,8 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/require"
+
+	"example.com/rpcool/internal/proctest"
 )
 
 const (
@@ -205,11 +207,7 @@ func locate(t *testing.T) string {
 	require.NoError(t, err)
 	dir := filepath.Join(filepath.Dir(strings.TrimSpace(string(mod))), "bin", "lab")
 	if _, err := os.Stat(filepath.Join(dir, "stamp")); err != nil {
-		stop := t.Skipf
-		if os.Getenv("CI") != "" {
-			stop = t.Fatalf
-		}
-		stop("QEMU and its kernel are missing (%v); run .ci/lab to fetch them", err)
+		proctest.Lacks(t, "QEMU and its kernel are missing (%v); run .ci/lab to fetch them", err)
 	}
 	return dir
 }

@@ -13,6 +13,7 @@ import (
 
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/window"
 )
 
@@ -67,9 +68,7 @@ func TestReadAheadFollowsTheFaults(t *testing.T) {
 }
 
 func TestAPagerBelievesNoMessageThatIsOutOfTurn(t *testing.T) {
-	if err := Available(); err != nil && os.Getenv("CI") == "" {
-		t.Skip(err)
-	}
+	proctest.Need(t, Available())
 	heap := mem.Range{Base: window.Base + 1<<30, Size: 8 * mem.PageBytes}
 	file, err := window.NewFile("heap", heap.Size)
 	require.NoError(t, err)

@@ -11,14 +11,13 @@ import (
 
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/window"
 )
 
 // startIdle returns a region of one page. Its pager does only what the test calls.
 func startIdle(t *testing.T, server bool) (*Region, *Pager) {
-	if err := Available(); err != nil && os.Getenv("CI") == "" {
-		t.Skip(err)
-	}
+	proctest.Need(t, Available())
 	heap := mem.Range{Base: window.Base + 1<<30, Size: mem.PageBytes}
 	require.NoError(t, window.Reserve())
 	file, err := window.NewFile("heap", heap.Size)

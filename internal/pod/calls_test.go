@@ -191,7 +191,7 @@ func TestAStoppedHostsPeersAreToldButItsMemoryStays(t *testing.T) {
 	require.Equal(t, theirs.Serial, links[0].Serial)
 
 	b.signal(syscall.SIGCONT)
-	client.line() // its call has ended, and so has it
+	client.lastWords() // its call has ended, and so has it
 	r.awaitLinks(1)
 	a.awaitState("b", "live")
 }

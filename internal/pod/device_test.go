@@ -34,7 +34,7 @@ func TestOnlyTheSameMemoryMakesAPod(t *testing.T) {
 	} {
 		h := r.host("on-" + filepath.Base(device))
 		h.cfg.Pod.Device = device
-		require.Contains(t, h.spawnDaemon().line(), want)
+		require.Contains(t, h.spawnDaemon().lastWords(), want)
 	}
 	require.Equal(t, "my own", string(must(os.ReadFile(filepath.Join(r.dir, "foreign")))[:6]))
 
@@ -50,6 +50,6 @@ func TestOnlyTheSameMemoryMakesAPod(t *testing.T) {
 	b.daemon.kill()
 	requireSameTree(t, conn, "a")
 	b.cfg.Pod.Device = stale
-	require.Contains(t, b.spawnDaemon().line(), "do not answer")
+	require.Contains(t, b.spawnDaemon().lastWords(), "do not answer")
 	require.Equal(t, before, extents())
 }

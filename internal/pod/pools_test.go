@@ -163,7 +163,7 @@ func TestAHostThatWakesEvictedStops(t *testing.T) {
 	a.awaitState("b", "lost")
 	require.NoError(t, a.evict("b"))
 	b.signal(syscall.SIGCONT)
-	require.Contains(t, b.daemon.line(), "this host was evicted")
+	require.Contains(t, b.daemon.lastWords(), "this host was evicted")
 }
 
 func TestLosingEtcdLosesNoPodPool(t *testing.T) {

@@ -1,14 +1,8 @@
 package pod_test
 
 import (
-	"bufio"
 	"context"
-	"encoding/json"
-	"fmt"
-	"io"
-	"log/slog"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"syscall"
 	"testing"
@@ -20,63 +14,31 @@ import (
 
 	"example.com/rpcool/daemon"
 	"example.com/rpcool/internal/control"
+	"example.com/rpcool/internal/proctest"
+	"example.com/rpcool/internal/proctest/daemonproc"
 	"example.com/rpcool/orchestrator"
 	"example.com/rpcool/pm"
 	"example.com/rpcool/rpcool"
 )
 
-const (
-	roleVariable = "RPCOOL_TEST_ROLE"
-	// patience bounds every wait, so it only matters when a test fails.
-	patience    = 2 * time.Minute
-	deviceBytes = 256 << 20
-)
+const patience, deviceBytes = proctest.Patience, 256 << 20
 
-// roles are the programs that the test binary can be. Their context ends with their input.
-var roles = map[string]func(ctx context.Context, arg string) error{
-	"daemon": runDaemon, "server": runServer, "client": runClient, "staller": runStaller, "mover": runMover, "stranger": runStranger,
+var roles = proctest.Roles{
+	"daemon": daemonproc.Role, "server": role(runServer), "client": role(runClient),
+	"staller": role(runStaller), "mover": role(runMover), "stranger": role(runStranger),
+}
+
+// role adapts one that takes one argument.
+func role(run func(context.Context, string) error) func(context.Context, []string) error {
+	return func(ctx context.Context, args []string) error { return run(ctx, args[0]) }
 }
 
 func TestMain(m *testing.M) {
-	role := os.Getenv(roleVariable)
-	if role == "" {
-		os.Exit(m.Run())
-	}
-	ctx, cancel := context.WithCancel(context.Background())
-	go func() {
-		_, _ = io.Copy(io.Discard, os.Stdin)
-		cancel()
-	}()
-	if err := roles[role](ctx, os.Args[1]); err != nil {
-		fmt.Println("failed:", err)
-		os.Exit(1)
-	}
+	proctest.Main(roles)
+	m.Run()
 }
 
-func runDaemon(ctx context.Context, arg string) error {
-	var cfg daemon.Config
-	if err := json.Unmarshal([]byte(arg), &cfg); err != nil {
-		return err
-	}
-	cfg.Log = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn})).With("on", cfg.HostName)
-	d, err := daemon.Start(ctx, cfg)
-	if err != nil {
-		return err
-	}
-	fmt.Println("ready")
-	select {
-	case <-ctx.Done():
-	case <-d.Done():
-	}
-	return d.Close()
-}
-
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
+func must[T any](v T, err error) T { return proctest.Must(v, err) }
 
 func failure[T any](_ T, err error) error { return err }
 
@@ -93,37 +55,26 @@ func eventually(t *testing.T, check func(*assert.CollectT)) {
 	require.EventuallyWithT(t, check, patience, 20*time.Millisecond)
 }
 
-type process struct {
-	t      *testing.T
-	cmd    *exec.Cmd
-	stdin  io.Closer
-	stdout *bufio.Scanner
-}
+type process struct{ *proctest.Process }
 
-// line returns the next line of output.
-func (p *process) line() string {
-	defer time.AfterFunc(patience, func() { p.signal(syscall.SIGQUIT) }).Stop()
-	p.stdout.Scan()
-	return p.stdout.Text()
-}
+func (p *process) line() string { return p.Line() }
+func (p *process) stop()        { p.Stop() }
 
 func (p *process) ready() *process {
-	p.t.Helper()
-	require.Equal(p.t, "ready", p.line())
+	p.Expect("ready")
 	return p
 }
 
-func (p *process) signal(sig syscall.Signal) { _ = p.cmd.Process.Signal(sig) } // it may have ended
-
+// kill takes no notice of a process that has ended, as one does when its host is cut off.
 func (p *process) kill() {
-	p.signal(syscall.SIGKILL)
-	_ = p.cmd.Wait() // likewise
+	p.Signal(syscall.SIGKILL)
+	_ = p.Wait()
 }
 
-func (p *process) stop() {
-	p.t.Helper()
-	require.NoError(p.t, p.stdin.Close())
-	require.NoError(p.t, p.cmd.Wait())
+// lastWords waits for the process to end by itself, and returns its standard error.
+func (p *process) lastWords() string {
+	_ = p.Wait() // they have the error
+	return p.Stderr()
 }
 
 // host is a daemon, and the processes that use it.
@@ -136,17 +87,20 @@ type host struct {
 }
 
 func (h *host) spawn(role, arg string) *process {
-	p := &process{t: h.t, cmd: exec.Command(must(os.Executable()), arg)}
-	p.cmd.Env = append(os.Environ(), roleVariable+"="+role, "RPCOOL_SOCKET="+h.cfg.Socket, "GORACE=atexit_sleep_ms=0 halt_on_error=1")
-	p.cmd.Stderr, p.stdin, p.stdout = h.t.Output(), must(p.cmd.StdinPipe()), bufio.NewScanner(must(p.cmd.StdoutPipe()))
-	require.NoError(h.t, p.cmd.Start())
-	h.t.Cleanup(p.kill)
+	cmd := proctest.Self(role, arg)
+	cmd.Env = append(cmd.Env, "RPCOOL_SOCKET="+h.cfg.Socket)
+	p := &process{must(proctest.Launch(h.t, cmd))}
+	h.t.Cleanup(func() {
+		if p.kill(); h.t.Failed() {
+			h.t.Logf("%v on %s wrote:\n%s", p, h.cfg.HostName, p.Stderr())
+		}
+	})
 	h.processes = append(h.processes, p)
 	return p
 }
 
 func (h *host) spawnDaemon() *process {
-	h.daemon = h.spawn("daemon", string(must(json.Marshal(h.cfg)))) //nolint:staticcheck // it has no TLS
+	h.daemon = h.spawn("daemon", daemonproc.Arg(h.cfg))
 	return h.daemon
 }
 
@@ -158,9 +112,9 @@ func (h *host) start() *host {
 
 // signal reaches the daemon first, so that it sees none of the others die.
 func (h *host) signal(sig syscall.Signal) {
-	h.daemon.signal(sig)
+	h.daemon.Signal(sig)
 	for _, p := range h.processes {
-		p.signal(sig)
+		p.Signal(sig)
 	}
 }
 
@@ -242,8 +196,7 @@ type rack struct {
 }
 
 func newBareRack(t *testing.T) *rack {
-	dir := must(os.MkdirTemp("", "rpcool")) // t.TempDir can be too long for a socket
-	t.Cleanup(func() { require.NoError(t, os.RemoveAll(dir)) })
+	dir := proctest.SocketDir(t)
 	return &rack{t: t, dir: dir, lease: 2 * time.Second}
 }
 

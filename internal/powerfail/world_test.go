@@ -13,19 +13,14 @@ import (
 	"example.com/rpcool/internal/media"
 	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/plog"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/puddle"
 	"example.com/rpcool/internal/repair"
 	"example.com/rpcool/internal/txn"
 	"example.com/rpcool/internal/window"
 )
 
-// must is for the host's resources, without which no test means anything.
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
+func must[T any](v T, err error) T { return proctest.Must(v, err) }
 
 func anonymous(size int) []byte {
 	return must(unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS))

@@ -9,6 +9,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
+
+	"example.com/rpcool/internal/proctest"
 )
 
 func TestKernelFiles(t *testing.T) {
@@ -63,8 +65,8 @@ func TestDataDirectory(t *testing.T) {
 	}
 
 	var shm unix.Statfs_t
-	if (unix.Statfs("/dev/shm", &shm) != nil || shm.Type != unix.TMPFS_MAGIC) && os.Getenv("CI") == "" {
-		t.Skip("/dev/shm is not a tmpfs")
+	if unix.Statfs("/dev/shm", &shm) != nil || shm.Type != unix.TMPFS_MAGIC {
+		proctest.Lacks(t, "/dev/shm is not a tmpfs")
 	}
 	dir, err := os.MkdirTemp("/dev/shm", "rpcool")
 	require.NoError(t, err)

@@ -129,7 +129,7 @@ func TestRerun(t *testing.T) {
 		t.Run(outcome, func(t *testing.T) {
 			switch arg, ok := proctest.Rerunning(); {
 			case !ok:
-				require.Regexp(t, want, verdictOf(t, func(t testing.TB) { proctest.RequirePass(t, proctest.Rerun(t, outcome), t.Name()) }))
+				require.Regexp(t, want, verdictOf(t, func(t testing.TB) { proctest.RequirePass(t, proctest.Rerun(t, outcome)) }))
 			case arg == "fail":
 				t.Fail()
 			case arg == "skip":

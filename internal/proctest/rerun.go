@@ -30,9 +30,15 @@ func Rerun(t testing.TB, arg string) *exec.Cmd {
 // Rerunning reports whether [Rerun] started this process, and with what.
 func Rerunning() (arg string, ok bool) { return os.LookupEnv(rerunVariable) }
 
-// RequirePass runs a command that runs the named test with -test.v, and requires that to pass.
+// RequirePass is [RequirePassOf] a test with this one's name.
+func RequirePass(t testing.TB, cmd *exec.Cmd) {
+	t.Helper()
+	RequirePassOf(t, cmd, t.Name())
+}
+
+// RequirePassOf runs a command that runs the named test with -test.v, and requires that to pass.
 // If it skips, or the command cannot have the namespaces that it asks for, the host [Lacks] something.
-func RequirePass(t testing.TB, cmd *exec.Cmd, name string) {
+func RequirePassOf(t testing.TB, cmd *exec.Cmd, name string) {
 	t.Helper()
 	p, err := Launch(t, cmd)
 	if err != nil {

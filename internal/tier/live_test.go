@@ -20,18 +20,14 @@ import (
 	"example.com/rpcool/heap"
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/member"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/puddle"
 	"example.com/rpcool/pm"
 )
 
 const patience = time.Minute
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
+func must[T any](v T, err error) T { return proctest.Must(v, err) }
 
 // host is a daemon with two tiers.
 type host struct {
@@ -87,8 +83,8 @@ type store struct {
 
 func (h *host) open(name string, opts ...pm.Option) store {
 	pool, err := pm.Open(h.t.Context(), name, append(opts, pm.WithSocket(h.cfg.Socket), pm.WithMaxSize(256<<20))...)
-	if errors.Is(err, pm.ErrUnsupported) && os.Getenv("CI") == "" {
-		h.t.Skipf("set TMPDIR to a directory on a disk: %v", err)
+	if errors.Is(err, pm.ErrUnsupported) {
+		proctest.Lacks(h.t, "set TMPDIR to a directory on a disk: %v", err)
 	}
 	require.NoError(h.t, err)
 	h.t.Cleanup(func() { require.NoError(h.t, pool.Close()) })

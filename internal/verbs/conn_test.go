@@ -9,12 +9,12 @@ import (
 	"crypto/ed25519"
 	"crypto/tls"
 	"crypto/x509"
+	"fmt"
 	"hash/crc32"
 	"io"
 	"math/rand/v2"
 	"net"
 	"os"
-	"os/exec"
 	"regexp"
 	"runtime"
 	"strconv"
@@ -31,17 +31,20 @@ import (
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/lab"
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/window"
 )
 
-const peerVariable = "RPCOOL_VERBS_PEER"
+// runPeer writes, reads to the end, and says how much it read.
+func runPeer(ctx context.Context, args []string) error {
+	c := must(Upgrade(ctx, must(net.Dial("tcp", args[0])), false))
+	must(c.Write([]byte("last words")))
+	fmt.Println(must(io.Copy(io.Discard, c)))
+	return nil
+}
 
 func TestMain(m *testing.M) {
-	if addr := os.Getenv(peerVariable); addr != "" {
-		c := must(Upgrade(context.Background(), must(net.Dial("tcp", addr)), false))
-		must(c.Write([]byte("last words")))
-		os.Exit(int(must(io.Copy(io.Discard, c))))
-	}
+	proctest.Main(proctest.Roles{"peer": runPeer})
 	// Root has no limit on pinned memory. A device refuses threads whose credentials
 	// are not those of its opener, so the process starts afresh.
 	if lab.InGuest() && os.Getuid() == 0 {
@@ -51,12 +54,7 @@ func TestMain(m *testing.M) {
 	goleak.VerifyTestMain(m)
 }
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
+func must[T any](v T, err error) T { return proctest.Must(v, err) }
 
 func pinnedKiB() int {
 	return must(strconv.Atoi(string(regexp.MustCompile(`VmPin:\s*(\d+)`).FindSubmatch(must(os.ReadFile("/proc/self/status")))[1])))
@@ -72,10 +70,10 @@ func listen(t *testing.T, ip string) net.Listener {
 	t.Cleanup(func() { assert.NoError(t, l.Close()) })
 	if audited != t { // the first listener's cleanup runs after those of all connections
 		audited = t
-		files := len(must(os.ReadDir("/proc/self/fd")))
+		files := len(proctest.Descriptors(os.Getpid()))
 		t.Cleanup(func() {
 			assert.Zero(t, pinnedKiB())
-			assert.LessOrEqual(t, len(must(os.ReadDir("/proc/self/fd"))), files)
+			assert.LessOrEqual(t, len(proctest.Descriptors(os.Getpid())), files)
 		})
 	}
 	return l
@@ -406,16 +404,13 @@ func TestGuestBadPeer(t *testing.T) {
 	}
 }
 
-// stoppedPeer returns a process that has written. Once continued, it reads to the end, and exits with the count.
-func stoppedPeer(t *testing.T) (*Conn, *exec.Cmd) {
+// stoppedPeer returns a peer that has written, and has read nothing.
+func stoppedPeer(t *testing.T) (*Conn, *proctest.Process) {
 	l := listen(t, lab.SoftRoCEAddr)
-	peer := exec.CommandContext(t.Context(), "/proc/self/exe")
-	peer.Env, peer.Stderr = append(os.Environ(), peerVariable+"="+l.Addr().String()), os.Stderr
-	require.NoError(t, peer.Start())
+	peer := proctest.Spawn(t, "peer", l.Addr().String())
 	c := must(Upgrade(t.Context(), must(l.Accept()), true))
 	until(t, c, func() bool { return c.flow.arrived.bytes > c.flow.readBytes })
-	require.NoError(t, peer.Process.Signal(unix.SIGSTOP))
-	require.NoError(t, unix.Waitid(unix.P_PID, peer.Process.Pid, new(unix.Siginfo), unix.WSTOPPED, nil))
+	peer.Pause()
 	return c, peer
 }
 
@@ -428,9 +423,8 @@ func TestGuestCloseDeliversToStoppedPeer(t *testing.T) {
 		}
 	}
 	require.NoError(t, c.Close())
-	require.NoError(t, peer.Process.Signal(unix.SIGCONT))
-	require.Error(t, peer.Wait())
-	assert.Equal(t, n, peer.ProcessState.ExitCode())
+	peer.Resume()
+	peer.Expect(fmt.Sprint(n))
 }
 
 func TestGuestKilledPeer(t *testing.T) {
@@ -438,8 +432,7 @@ func TestGuestKilledPeer(t *testing.T) {
 	c, peer := stoppedPeer(t)
 	wrote := writing(c, from)
 	until(t, c, func() bool { return c.flow.offering })
-	require.NoError(t, peer.Process.Kill())
-	require.Error(t, peer.Wait())
+	peer.Kill()
 
 	assert.ErrorIs(t, <-wrote, errs.PeerGone)
 	got, err := io.ReadAll(c)

@@ -2,7 +2,6 @@ package window
 
 import (
 	"os"
-	"os/exec"
 	"runtime/debug"
 	"testing"
 
@@ -11,6 +10,7 @@ import (
 
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/proctest"
 )
 
 const page = mem.PageBytes
@@ -44,14 +44,12 @@ func readable(addr uintptr) bool { return !faults(func() { sink = *mem.At[byte](
 // inChild reports whether this is a new process, whose window is absent. If not,
 // it runs the test in one, with files from descriptor 3 on.
 func inChild(t *testing.T, files ...*os.File) bool {
-	const env = "WINDOW_TEST_CHILD"
-	if os.Getenv(env) != "" {
+	if _, ok := proctest.Rerunning(); ok {
 		return true
 	}
-	cmd := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^"+t.Name()+"$")
-	cmd.Env, cmd.ExtraFiles = append(os.Environ(), env+"=1", "GORACE=atexit_sleep_ms=0"), files
-	out, err := cmd.CombinedOutput()
-	require.NoError(t, err, "%s", out)
+	cmd := proctest.Rerun(t, "")
+	cmd.ExtraFiles = files
+	proctest.RequirePass(t, cmd)
 	return false
 }
 

@@ -14,16 +14,12 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/short"
 	"example.com/rpcool/pm/fams"
 )
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
+func must[T any](v T, err error) T { return proctest.Must(v, err) }
 
 func tempPath(t testing.TB) string { return filepath.Join(t.TempDir(), "a file Ã©") }
 
@@ -31,8 +27,8 @@ func tempPath(t testing.TB) string { return filepath.Join(t.TempDir(), "a file Ã
 func open(t testing.TB, path string, size int, opts ...fams.Option) *fams.File {
 	t.Helper()
 	f, err := fams.Open(path, size, opts...)
-	if errors.Is(err, fams.ErrUnsupported) && os.Getenv("CI") == "" {
-		t.Skip(err)
+	if errors.Is(err, fams.ErrUnsupported) {
+		proctest.Need(t, err)
 	}
 	require.NoError(t, err)
 	t.Cleanup(func() { require.NoError(t, f.Close()) })

@@ -1,14 +1,12 @@
 package fams_test
 
 import (
-	"bufio"
 	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"math/rand/v2"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"runtime"
 	"strconv"
@@ -21,62 +19,40 @@ import (
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
 
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/short"
 	"example.com/rpcool/internal/synclog"
 	"example.com/rpcool/pm/fams"
 )
 
-// childVariable has the path that a child process works on.
-const childVariable = "FAMS_TEST_CHILD"
-
-// rerun returns a process that runs this test alone, and finds path in childVariable.
-func rerun(t *testing.T, path string) *exec.Cmd {
-	cmd := exec.Command("/proc/self/exe", "-test.v", "-test.run=^"+strings.ReplaceAll(t.Name(), "/", "$/^")+"$")
-	cmd.Env = append(os.Environ(), childVariable+"="+path)
-	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
-	return cmd
-}
-
-func requirePassed(t *testing.T, test string, output []byte, err error) {
-	t.Helper()
-	require.NoError(t, err, "%s", output)
-	if bytes.Contains(output, []byte("--- SKIP")) && os.Getenv("CI") == "" {
-		t.Skipf("%s", output)
-	}
-	require.Contains(t, string(output), "--- PASS: "+test+" ")
-}
-
 // inChild runs work in another process, which it may cripple.
 func inChild(t *testing.T, work func(path string)) (path string, parent bool) {
-	if path = os.Getenv(childVariable); path != "" {
+	if path, ok := proctest.Rerunning(); ok {
 		work(path)
 		return path, false
 	}
 	path = tempPath(t)
-	output, err := rerun(t, path).CombinedOutput()
-	requirePassed(t, t.Name(), output, err)
+	proctest.RequirePass(t, proctest.Rerun(t, path))
 	return path, true
 }
 
-// startRerun starts rerun, and returns its process id, a function that returns its next number, and one that kills it.
+// startRerun runs this test in another process. It returns its id, a function that returns its next number, and one that kills it.
 func startRerun(t *testing.T, path string) (pid int, next func() (int, bool), kill func()) {
-	cmd := rerun(t, path)
-	lines := bufio.NewScanner(must(cmd.StdoutPipe()))
-	cmd.Stderr = os.Stderr
-	require.NoError(t, cmd.Start())
-	t.Cleanup(func() { _, _ = cmd.Process.Kill(), cmd.Wait() }) // it should be dead already
+	p := must(proctest.Launch(t, proctest.Rerun(t, path)))
+	kill = func() { p.Signal(syscall.SIGKILL) }
+	t.Cleanup(kill) // it should be dead already
 	var said []string
 	next = func() (int, bool) {
-		for lines.Scan() {
-			if n, err := strconv.Atoi(lines.Text()); err == nil {
+		for line := range p.Lines() {
+			if n, err := strconv.Atoi(line); err == nil {
 				return n, true
 			}
-			said = append(said, lines.Text())
+			said = append(said, line)
 		}
-		require.EqualError(t, cmd.Wait(), "signal: killed", strings.Join(said, "\n"))
+		require.EqualError(t, p.Wait(), "signal: killed", "%s\n%s", strings.Join(said, "\n"), p.Stderr())
 		return 0, false
 	}
-	return cmd.Process.Pid, next, func() { require.NoError(t, cmd.Process.Kill()) }
+	return p.Pid(), next, kill
 }
 
 const firstRoundBytes = 1200 << 10
@@ -134,7 +110,7 @@ func (r *rounds) require(t *testing.T, f *fams.File, acknowledged int) {
 }
 
 func survivesKills(t *testing.T, opts ...fams.Option) {
-	if path := os.Getenv(childVariable); path != "" {
+	if path, ok := proctest.Rerunning(); ok {
 		fmt.Println(-1)
 		for f := open(t, path, firstRoundBytes, opts...); ; {
 			fmt.Println(roundOf(f))
@@ -167,7 +143,7 @@ func survivesKills(t *testing.T, opts ...fams.Option) {
 func TestKills(t *testing.T) { eachWay(t, survivesKills) }
 
 func TestKillsDuringCreation(t *testing.T) {
-	if dir := os.Getenv(childVariable); dir != "" {
+	if dir, ok := proctest.Rerunning(); ok {
 		for n := 0; ; n++ {
 			fmt.Println(n)
 			require.NoError(t, must(fams.Open(filepath.Join(dir, fmt.Sprint(n)), 5000, fams.WithTracking([]fams.Tracking{0, fams.CopiedPages, fams.Marks}[n%3]))).Close())
@@ -197,7 +173,7 @@ func TestKillsDuringCreation(t *testing.T) {
 }
 
 func TestAWriterInAnotherProcess(t *testing.T) {
-	if path := os.Getenv(childVariable); path != "" {
+	if path, ok := proctest.Rerunning(); ok {
 		require.NoError(t, syncRound(open(t, path, firstRoundBytes)))
 		fmt.Println(1)
 		time.Sleep(time.Hour)
@@ -232,17 +208,11 @@ func fillDisk(t *testing.T, dir string) (empty func()) {
 
 func TestAFullDisk(t *testing.T) {
 	short.Skip(t, "sizes")
-	dir := os.Getenv(childVariable)
-	if dir == "" {
-		cmd := rerun(t, t.TempDir())
-		cmd.SysProcAttr.Cloneflags = syscall.CLONE_NEWUSER | syscall.CLONE_NEWNS
-		cmd.SysProcAttr.UidMappings = []syscall.SysProcIDMap{{HostID: os.Geteuid(), Size: 1}}
-		cmd.SysProcAttr.GidMappings = []syscall.SysProcIDMap{{HostID: os.Getegid(), Size: 1}}
-		output, err := cmd.CombinedOutput()
-		if cmd.Process == nil && os.Getenv("CI") == "" {
-			t.Skipf("a small file system needs a user namespace: %v", err)
-		}
-		requirePassed(t, t.Name(), output, err)
+	dir, ok := proctest.Rerunning()
+	if !ok {
+		cmd := proctest.Rerun(t, t.TempDir())
+		cmd.SysProcAttr = proctest.MayMount()
+		proctest.RequirePass(t, cmd)
 		return
 	}
 	mount := func(t *testing.T, options string) (path string) {

@@ -16,14 +16,13 @@ import (
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
 
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/pm/fams"
 )
 
 func command(args ...string) error {
-	if output, err := exec.Command(args[0], args[1:]...).CombinedOutput(); err != nil {
-		return fmt.Errorf("%q: %w\n%s", args, err, output)
-	}
-	return nil
+	_, err := proctest.Run(exec.Command(args[0], args[1:]...))
+	return err
 }
 
 func asRoot(args ...string) error {
@@ -33,19 +32,11 @@ func asRoot(args ...string) error {
 	return command(args...)
 }
 
-func skipOutsideCI(t *testing.T, err error) {
-	t.Helper()
-	if err != nil && os.Getenv("CI") == "" {
-		t.Skip(err)
-	}
-	require.NoError(t, err)
-}
-
 func TestSystemFilesOnXFS(t *testing.T) {
 	image, dir := filepath.Join(t.TempDir(), "image"), t.TempDir()
 	require.NoError(t, errors.Join(os.WriteFile(image, nil, 0o600), os.Truncate(image, 320<<20)))
-	skipOutsideCI(t, asRoot("mkfs.xfs", "-q", "-m", "reflink=1", image))
-	skipOutsideCI(t, asRoot("mount", "-o", "loop", image, dir))
+	proctest.Need(t, asRoot("mkfs.xfs", "-q", "-m", "reflink=1", image))
+	proctest.Need(t, asRoot("mount", "-o", "loop", image, dir))
 	t.Cleanup(func() { require.NoError(t, asRoot("umount", dir)) })
 	require.NoError(t, asRoot("chown", fmt.Sprint(os.Geteuid()), dir))
 	freeBytes := func() int {
@@ -142,14 +133,13 @@ func TestSystemFilesUnderDockersDefaultProfile(t *testing.T) {
 		survivesKills(t)
 		return
 	}
-	skipOutsideCI(t, command("docker", "info"))
+	proctest.Need(t, command("docker", "info"))
 	dir, name := t.TempDir(), "rpcool-fams-test-"+strings.ToLower(rand.Text())
 	require.NoError(t, errors.Join( // the Makefile's build tags make this binary static
 		os.WriteFile(filepath.Join(dir, "test"), must(os.ReadFile("/proc/self/exe")), 0o755),
 		os.WriteFile(filepath.Join(dir, "Dockerfile"), []byte("FROM scratch\nCOPY test /test\n"), 0o600)))
 	require.NoError(t, command("docker", "build", "--force-rm", "--tag", name, dir))
 	t.Cleanup(func() { require.NoError(t, command("docker", "rmi", name)) })
-	output, err := exec.Command("docker", "run", "--rm", "--network=none", "--user=65534:65534", "--tmpfs=/tmp:mode=1777", "--env="+containerVariable+"=1",
-		name, "/test", "-test.v", "-test.timeout=5m", "-test.run=^"+t.Name()+"$").CombinedOutput()
-	requirePassed(t, t.Name(), output, err)
+	proctest.RequirePass(t, exec.Command("docker", "run", "--rm", "--network=none", "--user=65534:65534", "--tmpfs=/tmp:mode=1777", "--env="+containerVariable+"=1",
+		name, "/test", "-test.v", "-test.timeout=5m", "-test.run=^"+t.Name()+"$"))
 }

@@ -1,13 +1,11 @@
 package grpcshm_test
 
 import (
-	"bufio"
 	"context"
 	"fmt"
 	"io"
 	"net"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -24,17 +22,14 @@ import (
 	"google.golang.org/grpc/reflection"
 	"google.golang.org/grpc/stats"
 
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/twohosts"
 	"example.com/rpcool/rpcool"
 	"example.com/rpcool/rpcool/grpcshm"
 )
 
-const (
-	// scenarioVariable makes the test binary that scenario's server.
-	scenarioVariable = "GRPCSHM_TEST_SCENARIO"
-	// patience bounds every wait, so it only matters when a test fails.
-	patience = 20 * time.Second
-)
+// patience bounds every wait, so it only matters when a test fails.
+const patience = 20 * time.Second
 
 // scenario is a server, in a process of its own, and a client. Neither knows what carries its calls.
 type scenario struct {
@@ -47,8 +42,7 @@ var scenarios = slices.Concat(interopScenarios, messageScenarios, metadataScenar
 
 // TestSameOutcomesAsGRPC requires each scenario to see on grpcshm what it sees on gRPC.
 func TestSameOutcomesAsGRPC(t *testing.T) {
-	dir := must(os.MkdirTemp("", "grpcshm")) // t.TempDir is too long for a socket
-	t.Cleanup(func() { require.NoError(t, os.RemoveAll(dir)) })
+	dir := proctest.SocketDir(t)
 	hosts := must(twohosts.Start(t.Context(), dir, net.IPv4(127, 0, 0, 1), nil))
 	t.Cleanup(func() { require.NoError(t, hosts.Close()) })
 	for _, s := range scenarios {
@@ -82,12 +76,11 @@ func TestSameOutcomesAsGRPC(t *testing.T) {
 }
 
 func TestMain(m *testing.M) {
-	name := os.Getenv(scenarioVariable)
-	if name == "" {
-		goleak.VerifyTestMain(m)
-	}
-	serve(scenarios[slices.IndexFunc(scenarios, func(s scenario) bool { return s.name == name })], os.Args[1], os.Args[2])
-	must(0, goleak.Find())
+	proctest.Main(proctest.Roles{"server": func(_ context.Context, args []string) error {
+		serve(scenarios[slices.IndexFunc(scenarios, func(s scenario) bool { return s.name == args[0] })], args[1], args[2])
+		return goleak.Find()
+	}})
+	goleak.VerifyTestMain(m)
 }
 
 // way is what carries a trial's calls: gRPC itself if there is no transport.
@@ -162,8 +155,8 @@ func serve(s scenario, socket, channel string) {
 	h.register(srv)
 	go func() { say("served", run()) }()
 	say("ready")
-	for orders := bufio.NewScanner(os.Stdin); orders.Scan(); {
-		switch orders.Text() {
+	for order := range proctest.Orders() {
+		switch order {
 		case "proceed":
 			h.proceed <- struct{}{}
 		case "Stop":
@@ -186,56 +179,18 @@ type trial struct {
 		grpc.ClientConnInterface
 		io.Closer
 	}
-	process *exec.Cmd
-	orders  io.WriteCloser
-	lines   chan string
-	seen    []string
+	server *proctest.Process
+	seen   []string
 }
 
 // start runs a server, which must end cleanly, and with no goroutine left, unless it is killed.
 func (r *trial) start() {
-	cmd := exec.Command(must(os.Executable()), r.serverSocket, r.channel())
-	cmd.Env, cmd.Stderr = append(os.Environ(), scenarioVariable+"="+r.scenario, "GORACE=atexit_sleep_ms=0"), r.Output()
-	orders, lines := must(cmd.StdinPipe()), make(chan string, 1024)
-	out, w, err := os.Pipe()
-	require.NoError(r, err)
-	cmd.Stdout = w
-	require.NoError(r, cmd.Start())
-	require.NoError(r, w.Close())
-	go func() {
-		for s := bufio.NewScanner(out); s.Scan(); {
-			lines <- s.Text()
-		}
-		_ = out.Close()
-		close(lines)
-	}()
-	r.Cleanup(func() {
-		if _ = orders.Close(); cmd.ProcessState == nil {
-			defer time.AfterFunc(patience, func() { _ = cmd.Process.Kill() }).Stop()
-			require.NoError(r, cmd.Wait())
-		}
-	})
-	r.process, r.orders, r.lines = cmd, orders, lines
-	require.Equal(r, "ready", r.line())
+	r.server = proctest.Spawn(r, "server", r.scenario, r.serverSocket, r.channel()).Expect("ready")
 }
 
-func (r *trial) kill() {
-	require.NoError(r, r.process.Process.Kill())
-	require.EqualError(r, r.process.Wait(), "signal: killed")
-}
-
-func (r *trial) order(what string) { must(fmt.Fprintln(r.orders, what)) }
-
-func (r *trial) line() string {
-	r.Helper()
-	select {
-	case line := <-r.lines:
-		return line
-	case <-r.ctx.Done():
-		r.Fatal("the server says nothing")
-		return ""
-	}
-}
+func (r *trial) kill()             { r.server.Kill() }
+func (r *trial) order(what string) { r.server.Send(what) }
+func (r *trial) line() string      { return r.server.Line() }
 
 type clientOptions struct {
 	unary    []grpc.UnaryClientInterceptor
@@ -306,13 +261,7 @@ func text(values ...any) string {
 	return strings.Join(words, " ")
 }
 
-// must is for the steps that set a test up.
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
+func must[T any](v T, err error) T { return proctest.Must(v, err) }
 
 // failure keeps only the error of a call.
 func failure[T any](_ T, err error) error { return err }

@@ -110,7 +110,7 @@ var lifeScenarios = []scenario{
 		r.order("GracefulStop")
 		r.awaitRefusal()
 		waiting := background(func() error { return r.unary(r.ctx, 1, 1, grpc.WaitForReady(true)) })
-		r.see("0", len(r.lines))
+		r.see("0", len(r.server.Lines()))
 		r.order("proceed\nproceed")
 		r.see("OK OK", held())
 		r.hear("served <nil>")
