@@ -1,7 +1,6 @@
 package main
 
 import (
-	"encoding/json"
 	"io"
 	"os"
 	"path/filepath"
@@ -11,15 +10,14 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"example.com/rpcool/bench/internal/benchtest"
+	"example.com/rpcool/bench/internal/child"
 	"example.com/rpcool/bench/internal/figure"
 )
 
 func TestMain(m *testing.M) {
-	if os.Getenv(workerEnv) != "" {
-		work()
-		return
-	}
-	os.Exit(m.Run())
+	child.Play(playRole)
+	m.Run()
 }
 
 func quick(t *testing.T) options {
@@ -30,10 +28,7 @@ func TestEveryContenderRunsAndEveryTargetIsJudged(t *testing.T) {
 	o := quick(t)
 	var out strings.Builder
 	require.NoError(t, run(t.Context(), o, &out))
-	text, err := os.ReadFile(o.jsonPath)
-	require.NoError(t, err)
-	var r report
-	require.NoError(t, json.Unmarshal(text, &r))
+	r := benchtest.Load[report](t, o.jsonPath)
 	require.Len(t, r.Results, len(contenders))
 	for _, c := range r.Results {
 		require.Len(t, c.Rounds, o.rounds, c.Name)

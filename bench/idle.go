@@ -61,10 +61,10 @@ func coreShare(period time.Duration, processes ...*process) (float64, error) {
 
 func cpuTime(processes []*process) (sum time.Duration, _ error) {
 	for _, p := range processes {
-		clock := int32(^p.cmd.Process.Pid<<3 | 2) // as clock_getcpuclockid(3) makes it
+		clock := int32(^p.Pid()<<3 | 2) // as clock_getcpuclockid(3) makes it
 		var ts unix.Timespec
 		if err := unix.ClockGettime(clock, &ts); err != nil {
-			return 0, fmt.Errorf("reading the CPU time of %s: %w", p.name, err)
+			return 0, fmt.Errorf("reading the CPU time of %s: %w", p.Name, err)
 		}
 		sum += time.Duration(ts.Nano())
 	}
@@ -89,7 +89,7 @@ func memoryOf(processes []*process) (m memory, _ error) {
 }
 
 func (p *process) kib(file, key string) (kib float64, _ error) {
-	value, err := figure.ProcField(fmt.Sprintf("/proc/%d/%s", p.cmd.Process.Pid, file), key)
+	value, err := figure.ProcField(fmt.Sprintf("/proc/%d/%s", p.Pid(), file), key)
 	if err == nil {
 		_, err = fmt.Sscanf(value, "%f kB", &kib)
 	}

@@ -15,6 +15,7 @@ import (
 	"os"
 	"time"
 
+	"example.com/rpcool/bench/internal/child"
 	"example.com/rpcool/bench/internal/figure"
 	"example.com/rpcool/bench/internal/harness"
 	"example.com/rpcool/rpcool"
@@ -31,10 +32,7 @@ type options struct {
 }
 
 func main() {
-	if os.Getenv(workerEnv) != "" {
-		work()
-		return
-	}
+	child.Play(playRole)
 	var o options
 	flag.StringVar(&o.only, "only", "", "run the contenders whose case/name matches `REGEXP`, and their baselines")
 	flag.StringVar(&o.profileDir, "cpuprofile", "", "write a CPU profile of each process into `DIR`")
@@ -43,8 +41,7 @@ func main() {
 	flag.IntVar(&o.rounds, "rounds", 11, "how many turns each contender gets")
 	flag.DurationVar(&o.turn, "turn", 100*time.Millisecond, "the measured part of a turn")
 	flag.IntVar(&o.idleConns, "idle", 1000, "how many idle connections to hold")
-	harness.ParseFlags("bench", "; choose contenders with -only")
-	harness.Main("bench", func(ctx context.Context) error { return run(ctx, o, os.Stdout) })
+	harness.Main("bench", &o, run)
 }
 
 func run(ctx context.Context, o options, out io.Writer) error {

@@ -5,13 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"net/rpc"
-	"os"
-	"os/exec"
 	"runtime"
 	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"example.com/rpcool/bench/internal/child"
 )
 
 // orderLimit ends a run whose worker hangs.
@@ -19,34 +19,25 @@ const orderLimit = 30 * time.Second
 
 // process is the driver's end of a worker.
 type process struct {
-	name   string
-	cmd    *exec.Cmd
+	*child.Process
 	orders *rpc.Client
 }
 
-func startProcess(name string, oneCore bool) (*process, error) {
-	self, err := os.Executable()
-	if err != nil {
-		return nil, err
-	}
-	cmd := exec.Command(self)
-	cmd.Env = append(os.Environ(), workerEnv+"=1")
-	cmd.Stderr = os.Stderr
-	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
-	in, inErr := cmd.StdinPipe()
-	out, outErr := cmd.StdoutPipe()
-	if err := errors.Join(inErr, outErr); err != nil {
-		return nil, err
+func startProcess(name string, oneCore bool) (_ *process, err error) {
+	var p *child.Process
+	start := func() (err error) {
+		p, err = child.Start(name, child.Self("worker"))
+		return err
 	}
 	if oneCore {
-		err = onOneCore(cmd.Start)
+		err = onOneCore(start)
 	} else {
-		err = cmd.Start()
+		err = start()
 	}
 	if err != nil {
-		return nil, fmt.Errorf("starting %s: %w", name, err)
+		return nil, err
 	}
-	return &process{name, cmd, rpc.NewClient(pipes{out, in})}, nil
+	return &process{p, rpc.NewClient(pipes{p.Out, p.In})}, nil
 }
 
 // onOneCore runs start on the first usable core. A child inherits that before
@@ -80,19 +71,19 @@ func (p *process) order(ctx context.Context, method string, arg, reply any) (err
 		err = fmt.Errorf("no answer in %v", orderLimit)
 	}
 	if err != nil {
-		return fmt.Errorf("%s: %s: %w", p.name, method, err)
+		return fmt.Errorf("%s: %s: %w", p.Name, method, err)
 	}
 	return nil
 }
 
 // killAll ends the processes. It stops them first, so that none reports another's death.
 func killAll(processes []*process) {
-	for _, sig := range []os.Signal{syscall.SIGSTOP, syscall.SIGKILL} {
+	for _, sig := range []syscall.Signal{syscall.SIGSTOP, syscall.SIGKILL} {
 		for _, p := range processes {
-			_ = p.cmd.Process.Signal(sig) // it may have died already
+			p.Signal(sig)
 		}
 	}
 	for _, p := range processes {
-		_ = p.cmd.Wait() // reports the kill
+		_ = p.Stop() // reports the kill
 	}
 }

@@ -10,12 +10,10 @@ import (
 	"runtime/pprof"
 	"strings"
 
+	"example.com/rpcool/bench/internal/child"
 	"example.com/rpcool/bench/internal/localdaemon"
 	"example.com/rpcool/daemon"
 )
-
-// workerEnv is set in the processes that the driver starts.
-const workerEnv = "RPCOOL_BENCH_WORKER"
 
 // None is the argument or reply of an order that has none.
 type None struct{}
@@ -43,9 +41,13 @@ type pipes struct {
 	io.WriteCloser
 }
 
-func work() {
+func playRole(role string, _ []string) error {
+	if role != "worker" {
+		return child.ErrNoRole
+	}
 	must(rpc.RegisterName("Worker", new(worker)))
 	rpc.ServeConn(pipes{os.Stdin, os.Stdout})
+	return nil
 }
 
 func (w *worker) StartDaemon(dir string, _ *None) error {

@@ -35,8 +35,7 @@ func main() {
 	flag.IntVar(&o.heaps, "heaps", mostHeaps, "how many heaps the larger cluster has")
 	flag.IntVar(&o.rounds, "rounds", 21, "how many turns each cluster gets")
 	flag.DurationVar(&o.period, "period", 14*time.Second, "how long to count etcd's traffic for each row")
-	harness.ParseFlags("cluster", "")
-	harness.Main("cluster", func(ctx context.Context) error { return run(ctx, o, os.Stdout) })
+	harness.Main("cluster", &o, run)
 }
 
 type bench struct {

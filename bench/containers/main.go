@@ -30,15 +30,13 @@ func main() {
 	flag.IntVar(&o.kills, "kills", 11, "how many servers, and how many hosts, to kill")
 	flag.DurationVar(&o.turn, "turn", 100*time.Millisecond, "length of a turn")
 	flag.DurationVar(&o.lease, "lease", 2*time.Second, "the hosts' lease")
-	flag.Parse()
-	if flag.NArg() > 0 || o.rounds < 1 || o.kills < 1 || o.turn <= 0 || o.lease <= 0 {
-		fmt.Fprintln(os.Stderr, "containers: give only flags, with positive values; see -help")
-		os.Exit(2)
-	}
-	harness.Main("containers", func(ctx context.Context) error { return run(ctx, o, os.Stdout) })
+	harness.Main("containers", &o, run)
 }
 
 func run(ctx context.Context, o options, out io.Writer) (err error) {
+	if o.rounds < 1 || o.kills < 1 || o.turn <= 0 || o.lease <= 0 {
+		return errors.New("-rounds, -kills, -turn and -lease must be positive")
+	}
 	r := &rig{options: o}
 	defer func() { err = errors.Join(err, r.undo.UndoTo(0)) }()
 	if err := r.build(ctx); err != nil {

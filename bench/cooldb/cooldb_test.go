@@ -4,43 +4,31 @@ import (
 	"bufio"
 	"encoding/json"
 	"io"
-	"os"
 	"path/filepath"
 	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/require"
 
-	"example.com/rpcool/bench/internal/harness"
+	"example.com/rpcool/bench/internal/benchtest"
+	"example.com/rpcool/bench/internal/child"
 )
 
 func TestMain(m *testing.M) {
-	if os.Getenv(roleEnv) != "" {
-		playRole()
-	}
-	os.Exit(m.Run())
+	child.Play(playRole)
+	m.Run()
 }
 
 // quick makes tiny options, and checks that the run leaves nothing on disk.
 func quick(t *testing.T) options {
-	parent := os.TempDir()
-	if harness.CheckDisk(parent) != nil {
-		parent = "/var/tmp"
-	}
-	disk, err := os.MkdirTemp(parent, "cooldb") // t.TempDir is too long for a socket's path
-	require.NoError(t, err)
-	t.Cleanup(func() { require.NoError(t, os.Remove(disk)) })
-	return options{sizes: sizes{Documents: 300, Searches: 50, Rounds: 2, Seed: 1}, diskDir: disk, jsonPath: filepath.Join(t.TempDir(), "cooldb.json")}
+	return options{sizes: sizes{Documents: 300, Searches: 50, Rounds: 2, Seed: 1}, diskDir: benchtest.Disk(t), jsonPath: filepath.Join(t.TempDir(), "cooldb.json")}
 }
 
 func TestEveryRowRuns(t *testing.T) {
 	o := quick(t)
 	var out strings.Builder
 	require.NoError(t, run(t.Context(), o, &out))
-	text, err := os.ReadFile(o.jsonPath)
-	require.NoError(t, err)
-	var r report
-	require.NoError(t, json.Unmarshal(text, &r))
+	r := benchtest.Load[report](t, o.jsonPath)
 	require.Greater(t, r.Matches, 20)
 	require.Len(t, r.Verdicts, len(modes)*4)
 	for _, v := range r.Verdicts {

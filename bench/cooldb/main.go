@@ -17,6 +17,7 @@ import (
 	"slices"
 	"strings"
 
+	"example.com/rpcool/bench/internal/child"
 	"example.com/rpcool/bench/internal/figure"
 	"example.com/rpcool/bench/internal/harness"
 	"example.com/rpcool/examples/cooldb/store"
@@ -65,9 +66,7 @@ type bench struct {
 }
 
 func main() {
-	if os.Getenv(roleEnv) != "" {
-		playRole()
-	}
+	child.Play(playRole)
 	debug.SetGCPercent(gcPercent)
 	var o options
 	flag.StringVar(&o.only, "only", "", "run the rows whose name matches `REGEXP`")
@@ -78,8 +77,7 @@ func main() {
 	flag.IntVar(&o.Searches, "searches", 1000, "how many searches a turn makes")
 	flag.IntVar(&o.Rounds, "rounds", 3, "how many turns each contender gets in each phase")
 	flag.Uint64Var(&o.Seed, "seed", 1, "what the documents and the searches are made from")
-	harness.ParseFlags("cooldb", "; choose rows with -only")
-	harness.Main("cooldb", func(ctx context.Context) error { return run(ctx, o, os.Stdout) })
+	harness.Main("cooldb", &o, run)
 }
 
 func choose(o options) (rows []row, _ error) {

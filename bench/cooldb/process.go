@@ -3,8 +3,6 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
-	"os"
 	"runtime/debug"
 	"slices"
 	"strings"
@@ -16,26 +14,24 @@ import (
 	"example.com/rpcool/pm"
 )
 
-// roleEnv makes this program a child of itself: a daemon, or a contender's server.
-const roleEnv = "RPCOOL_COOLDB_ROLE"
-
 // gcPercent is for every process. It helps gRPC most, which makes most garbage.
 const gcPercent = 400
 
-// playRole does not return.
-func playRole() {
-	debug.SetGCPercent(gcPercent)
-	err := fmt.Errorf("%s is for this program's own children; unset it", roleEnv)
-	if role, args := os.Getenv(roleEnv), os.Args[1:]; len(args) == 3 {
-		c := slices.IndexFunc(contenders, func(c contender) bool { return c.name == role })
-		m := slices.IndexFunc(modes, func(m mode) bool { return m.durability.String() == args[1] })
-		if role == "daemon" {
-			err = harness.Profiled(args[2], func() error { return localdaemon.Play(args[0]) })
-		} else if c >= 0 && m >= 0 {
-			err = harness.Profiled(args[2], func() error { return runServer(contenders[c], args[0], modes[m].durability) })
-		}
+// playRole is a daemon, or a contender's server.
+func playRole(role string, args []string) error {
+	if len(args) != 3 {
+		return child.ErrNoRole
 	}
-	harness.Exit("cooldb", err)
+	debug.SetGCPercent(gcPercent)
+	c := slices.IndexFunc(contenders, func(c contender) bool { return c.name == role })
+	m := slices.IndexFunc(modes, func(m mode) bool { return m.durability.String() == args[1] })
+	switch {
+	case role == "daemon":
+		return harness.Profiled(args[2], func() error { return localdaemon.Play(args[0]) })
+	case c >= 0 && m >= 0:
+		return harness.Profiled(args[2], func() error { return runServer(contenders[c], args[0], modes[m].durability) })
+	}
+	return child.ErrNoRole
 }
 
 func runServer(c contender, dir string, durability pm.Durability) (err error) {

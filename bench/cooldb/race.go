@@ -53,7 +53,7 @@ func (b *bench) runRow(ctx context.Context, w row) (err error) {
 	}
 	r := race{bench: b, row: w}
 	for _, role := range []string{"daemon", contenders[0].name, contenders[1].name} {
-		p, err := child.StartRole(ctx, roleEnv, role, dir, w.durability.String(), r.profilePath(role))
+		p, err := child.StartRole(ctx, role, dir, w.durability.String(), r.profilePath(role))
 		if err != nil {
 			return err
 		}

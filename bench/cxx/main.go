@@ -33,8 +33,7 @@ func main() {
 	flag.IntVar(&o.rounds, "rounds", 15, "how many turns each contender gets")
 	flag.IntVar(&o.nodes, "nodes", 1_000_000, "how many the large tree has")
 	flag.IntVar(&o.operations, "operations", 50_000, "calls or searches in a turn, in whole thousands")
-	harness.ParseFlags("cxx", "")
-	harness.Main("cxx", func(ctx context.Context) error { return run(ctx, o, os.Stdout) })
+	harness.Main("cxx", &o, run)
 }
 
 // compile makes the driver in the directory $1, as a user would. It runs in the benchmarks' module.

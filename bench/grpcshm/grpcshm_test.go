@@ -7,10 +7,12 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/require"
+
+	"example.com/rpcool/bench/internal/child"
 )
 
 func TestMain(m *testing.M) {
-	playRole()
+	child.Play(playRole)
 	m.Run()
 }
 

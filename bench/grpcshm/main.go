@@ -8,12 +8,12 @@ import (
 	"flag"
 	"fmt"
 	"io"
-	"os"
 	"strings"
 	"time"
 
 	"google.golang.org/grpc"
 
+	"example.com/rpcool/bench/internal/child"
 	"example.com/rpcool/bench/internal/figure"
 	"example.com/rpcool/bench/internal/harness"
 )
@@ -25,13 +25,12 @@ type options struct {
 }
 
 func main() {
-	playRole()
+	child.Play(playRole)
 	var o options
 	flag.IntVar(&o.rounds, "rounds", 7, "how many turns each contender gets at each workload")
 	flag.DurationVar(&o.turn, "turn", 200*time.Millisecond, "how long a turn is timed")
 	flag.StringVar(&o.only, "only", "", "run the workloads whose names contain this")
-	harness.ParseFlags("grpcshm", "")
-	harness.Main("grpcshm", func(ctx context.Context) error { return run(ctx, o, os.Stdout) })
+	harness.Main("grpcshm", &o, run)
 }
 
 // report is the figures so far.

@@ -4,7 +4,6 @@ import (
 	"context"
 	"log/slog"
 	"net"
-	"os"
 	"path/filepath"
 	"runtime"
 	"strconv"
@@ -22,8 +21,6 @@ import (
 )
 
 const (
-	// roleEnv makes this program a child of itself, whose arguments are the run's directory and whether it is laden.
-	roleEnv = "RPCOOL_GRPCSHM_ROLE"
 	channel = "bench/grpcshm"
 	// liveBytes stands for a service's own data, with which it collects less often.
 	liveBytes = 64 << 20
@@ -54,7 +51,7 @@ func startRig(ctx context.Context, laden bool) (*rig, error) {
 		return r, err
 	}
 	for _, role := range []string{"daemon", "grpcshm", "gRPC"} {
-		p, err := child.StartRole(ctx, roleEnv, role, dir, strconv.FormatBool(laden))
+		p, err := child.StartRole(ctx, role, dir, strconv.FormatBool(laden))
 		if err != nil {
 			return r, err
 		}
@@ -71,21 +68,20 @@ func startRig(ctx context.Context, laden bool) (*rig, error) {
 	return r, err
 }
 
-// playRole does not return in a child, which says when it is ready and ends with its input.
-func playRole() {
-	role := os.Getenv(roleEnv)
-	if role == "" {
-		return
+// playRole takes the run's directory and whether it is laden.
+func playRole(role string, args []string) error {
+	if len(args) != 2 {
+		return child.ErrNoRole
 	}
-	live := load(os.Args[2] == "true")
-	stop, err := startRole(context.Background(), role, os.Args[1])
-	if err == nil {
-		child.Ready()
-		child.AwaitStop()
-		runtime.KeepAlive(live)
-		err = stop()
+	live := load(args[1] == "true")
+	stop, err := startRole(context.Background(), role, args[0])
+	if err != nil {
+		return err
 	}
-	harness.Exit(role, err)
+	child.Ready()
+	child.AwaitStop()
+	runtime.KeepAlive(live)
+	return stop()
 }
 
 func startRole(ctx context.Context, role, dir string) (stop func() error, _ error) {

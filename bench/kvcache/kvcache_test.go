@@ -3,29 +3,24 @@ package main
 import (
 	"bytes"
 	"io"
-	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/require"
 
+	"example.com/rpcool/bench/internal/child"
 	"example.com/rpcool/bench/internal/ycsb"
+	"example.com/rpcool/internal/proctest"
 )
 
 func TestMain(m *testing.M) {
-	if os.Getenv(serverEnv) != "" {
-		playServer()
-	}
-	os.Exit(m.Run())
+	child.Play(playRole)
+	m.Run()
 }
 
 func TestEveryWorkloadRunsOnBothSides(t *testing.T) {
-	if _, err := exec.LookPath("memcached"); err != nil {
-		require.Empty(t, os.Getenv("CI"), err)
-		t.Skip(err)
-	}
+	proctest.NeedPrograms(t, "memcached")
 	dir := t.TempDir()
 	o := options{Rounds: 2, Keys: 1000, ValueBytes: 100, Clients: 2, profile: filepath.Join(dir, "prof"), jsonPath: filepath.Join(dir, "json")}
 	var out strings.Builder

@@ -8,9 +8,9 @@ import (
 	"flag"
 	"fmt"
 	"io"
-	"os"
 	"strings"
 
+	"example.com/rpcool/bench/internal/child"
 	"example.com/rpcool/bench/internal/figure"
 	"example.com/rpcool/bench/internal/harness"
 	"example.com/rpcool/bench/internal/ycsb"
@@ -37,9 +37,7 @@ type report struct {
 var target = figure.AtLeast(20)
 
 func main() {
-	if os.Getenv(serverEnv) != "" {
-		playServer()
-	}
+	child.Play(playRole)
 	var o options
 	flag.IntVar(&o.Rounds, "rounds", 11, "how many turns each side gets in a workload")
 	flag.IntVar(&o.Keys, "keys", 100_000, "how many keys are loaded; turns scale with it")
@@ -47,8 +45,7 @@ func main() {
 	flag.IntVar(&o.Clients, "clients", 1, "how many connections each side has, with one operation in flight on each")
 	flag.StringVar(&o.profile, "cpuprofile", "", "write a CPU profile of the cache's server to `FILE`")
 	flag.StringVar(&o.jsonPath, "json", "kvcache.json", "write the results to `FILE`")
-	harness.ParseFlags("kvcache", "")
-	harness.Main("kvcache", func(ctx context.Context) error { return run(ctx, o, os.Stdout) })
+	harness.Main("kvcache", &o, run)
 }
 
 func run(ctx context.Context, o options, out io.Writer) (err error) {

@@ -2,11 +2,9 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"net"
-	"os"
 	"os/exec"
 	"os/signal"
 	"path/filepath"
@@ -16,6 +14,7 @@ import (
 	"syscall"
 	"time"
 
+	"example.com/rpcool/bench/internal/child"
 	"example.com/rpcool/bench/internal/harness"
 	"example.com/rpcool/bench/internal/localdaemon"
 	"example.com/rpcool/daemon"
@@ -24,12 +23,6 @@ import (
 	"example.com/rpcool/pm"
 	"example.com/rpcool/rpcool"
 )
-
-// serverEnv makes this program the cache's server. It holds the size in MiB.
-const serverEnv = "RPCOOL_KVCACHE_MIB"
-
-// childLimit bounds the wait for a child to start or stop.
-const childLimit = 30 * time.Second
 
 // rig is a daemon, the two caches in processes of their own, and their clients.
 type rig struct {
@@ -48,7 +41,7 @@ func (r *rig) start(ctx context.Context, o options) error {
 	if err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, childLimit)
+	ctx, cancel := context.WithTimeout(ctx, child.Limit)
 	defer cancel()
 	// Both get the same room, enough that neither evicts.
 	sizeMiB := strconv.Itoa(max(64, 2*o.Keys*(o.ValueBytes+128)>>20))
@@ -58,17 +51,16 @@ func (r *rig) start(ctx context.Context, o options) error {
 	return r.startTheirs(ctx, o, dir, sizeMiB)
 }
 
-func (r *rig) spawn(cmd *exec.Cmd) error {
-	// Out of reach of Ctrl-C, so that the run ends in order.
-	cmd.Stderr, cmd.SysProcAttr = os.Stderr, &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
-	if err := cmd.Start(); err != nil {
-		return err
+// spawn starts a cache, which ends at SIGTERM.
+func (r *rig) spawn(name string, cmd *exec.Cmd) error {
+	p, err := child.Start(name, cmd)
+	if err == nil {
+		r.undo.Later(func() error {
+			p.Signal(syscall.SIGTERM)
+			return p.Stop()
+		})
 	}
-	r.undo.Later(func() error {
-		defer time.AfterFunc(childLimit, func() { _ = cmd.Process.Kill() }).Stop()
-		return errors.Join(cmd.Process.Signal(syscall.SIGTERM), cmd.Wait())
-	})
-	return nil
+	return err
 }
 
 func (r *rig) startOurs(ctx context.Context, o options, dir, sizeMiB string) error {
@@ -78,13 +70,9 @@ func (r *rig) startOurs(ctx context.Context, o options, dir, sizeMiB string) err
 		return err
 	}
 	r.undo.Later(d.Close)
-	self, err := os.Executable()
-	if err != nil {
-		return err
-	}
-	cmd := exec.Command(self, o.profile)
-	cmd.Env = append(os.Environ(), serverEnv+"="+sizeMiB, "RPCOOL_SOCKET="+socket)
-	if err := r.spawn(cmd); err != nil {
+	cmd := child.Self("server", sizeMiB, o.profile)
+	cmd.Env = append(cmd.Env, "RPCOOL_SOCKET="+socket)
+	if err := r.spawn("the server", cmd); err != nil {
 		return err
 	}
 	for range o.Clients {
@@ -107,7 +95,7 @@ func (r *rig) startTheirs(ctx context.Context, o options, dir, sizeMiB string) e
 	socket := filepath.Join(dir, "memcached")
 	threads := strconv.Itoa(min(o.Clients, runtime.NumCPU()))
 	// It runs as root only if -u says so, and ignores that for other users.
-	if err := r.spawn(exec.Command("memcached", "-s", socket, "-m", sizeMiB, "-t", threads, "-u", "root")); err != nil {
+	if err := r.spawn("memcached", exec.Command("memcached", "-s", socket, "-m", sizeMiB, "-t", threads, "-u", "root")); err != nil {
 		return err
 	}
 	for len(r.theirs) < o.Clients {
@@ -124,18 +112,17 @@ func (r *rig) startTheirs(ctx context.Context, o options, dir, sizeMiB string) e
 	return nil
 }
 
-// playServer does not return.
-func playServer() {
-	slog.SetLogLoggerLevel(slog.LevelWarn)
-	harness.Exit("kvcache", serve(os.Getenv(serverEnv), os.Args[len(os.Args)-1]))
-}
-
-func serve(sizeMiB, profile string) error {
-	size, err := strconv.ParseInt(sizeMiB, 10, 32)
-	if err != nil {
-		return fmt.Errorf("%s is for this program's own child; unset it", serverEnv)
+// playRole is the cache's server. It takes the size in MiB, and where its profile goes.
+func playRole(role string, args []string) error {
+	if role != "server" || len(args) != 2 {
+		return child.ErrNoRole
 	}
-	return harness.Profiled(profile, func() error {
+	size, err := strconv.ParseInt(args[0], 10, 32)
+	if err != nil {
+		return child.ErrNoRole
+	}
+	slog.SetLogLoggerLevel(slog.LevelWarn)
+	return harness.Profiled(args[1], func() error {
 		ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM)
 		defer stop()
 		return server.Serve(ctx, server.Config{Channel: kv.Channel, Pool: kv.Channel, SizeBytes: size << 20, Durability: new(pm.ProcessCrash)})

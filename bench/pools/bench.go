@@ -69,7 +69,7 @@ func (b *bench) startMedium(ctx context.Context, name, parent string, durability
 	if err != nil {
 		return medium{}, err
 	}
-	daemon, err := child.StartRole(ctx, roleEnv, "daemon", dir, harness.ProfilePath(b.profileDir, "daemon/"+name))
+	daemon, err := child.StartRole(ctx, "daemon", dir, harness.ProfilePath(b.profileDir, "daemon/"+name))
 	if err != nil {
 		return medium{}, err
 	}

@@ -30,7 +30,7 @@ func (b *bench) kill(ctx context.Context, row string, disk bool) error {
 	name := b.lastPoolName()
 	results, err := b.race(ctx, race{row: row, ops: 1, contenders: []contender{{"pm", func(int) (turn, error) {
 		committed := g.root.Word
-		victim, err := child.StartRole(ctx, roleEnv, "victim", m.socket, name, strconv.FormatBool(disk))
+		victim, err := child.StartRole(ctx, "victim", m.socket, name, strconv.FormatBool(disk))
 		if err != nil {
 			return turn{}, err
 		}

@@ -17,6 +17,7 @@ import (
 	"strings"
 	"time"
 
+	"example.com/rpcool/bench/internal/child"
 	"example.com/rpcool/bench/internal/figure"
 	"example.com/rpcool/bench/internal/harness"
 )
@@ -35,9 +36,7 @@ type options struct {
 const leastSize = 1000
 
 func main() {
-	if os.Getenv(roleEnv) != "" {
-		playRole()
-	}
+	child.Play(playRole)
 	var o options
 	flag.StringVar(&o.only, "only", "", "run the rows whose name matches `REGEXP`")
 	flag.StringVar(&o.diskDir, "disk", os.TempDir(), "keep the disk rows' files in a new directory under `DIR`")
@@ -46,8 +45,7 @@ func main() {
 	flag.IntVar(&o.rounds, "rounds", 11, "how many turns each contender gets")
 	flag.IntVar(&o.keys, "keys", 1_000_000, "how many keys a structure holds; turns scale with it")
 	flag.IntVar(&o.objects, "objects", 10_000_000, "how many objects the larger pool of space/scale holds")
-	harness.ParseFlags("pools", "; choose rows with -only")
-	harness.Main("pools", func(ctx context.Context) error { return run(ctx, o, os.Stdout) })
+	harness.Main("pools", &o, run)
 }
 
 type suite struct {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"math/bits"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"strconv"
@@ -66,7 +67,9 @@ func (b *bench) newPair(ctx context.Context, withFile bool) (pair, error) {
 	ours.streamPath = filepath.Join(dir, "stream")
 	// A libpmemobj pool has a fixed size. A key takes under 192 bytes, and each round adds under 1% more.
 	poolBytes := 64<<20 + 192*b.keys*(100+b.turns())/100
-	c, err := child.Start("the C driver", "PMEM_IS_PMEM_FORCE=1", b.driverPath, filepath.Join(dir, "pool"), strconv.Itoa(poolBytes), ours.streamPath)
+	driver := exec.Command(b.driverPath, filepath.Join(dir, "pool"), strconv.Itoa(poolBytes), ours.streamPath)
+	driver.Env = append(os.Environ(), "PMEM_IS_PMEM_FORCE=1")
+	c, err := child.Start("the C driver", driver)
 	if err != nil {
 		return pair{}, err
 	}

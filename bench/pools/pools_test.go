@@ -1,9 +1,7 @@
 package main
 
 import (
-	"encoding/json"
 	"io"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -11,38 +9,28 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"example.com/rpcool/bench/internal/benchtest"
+	"example.com/rpcool/bench/internal/child"
 	"example.com/rpcool/bench/internal/figure"
-	"example.com/rpcool/bench/internal/harness"
 	"example.com/rpcool/bench/internal/ycsb"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/pm"
 )
 
 func TestMain(m *testing.M) {
-	if os.Getenv(roleEnv) != "" {
-		playRole()
-	}
-	os.Exit(m.Run())
+	child.Play(playRole)
+	m.Run()
 }
 
 // quick makes tiny options, and checks that the run leaves nothing on disk.
 func quick(t *testing.T) options {
-	parent := os.TempDir()
-	if harness.CheckDisk(parent) != nil {
-		parent = "/var/tmp"
-	}
-	disk, err := os.MkdirTemp(parent, "pools") // t.TempDir is too long for a socket's path
-	require.NoError(t, err)
-	t.Cleanup(func() { require.NoError(t, os.Remove(disk)) })
-	return options{diskDir: disk, jsonPath: filepath.Join(t.TempDir(), "pools.json"), rounds: 2, keys: 2000, objects: 5000}
+	return options{diskDir: benchtest.Disk(t), jsonPath: filepath.Join(t.TempDir(), "pools.json"), rounds: 2, keys: 2000, objects: 5000}
 }
 
 func runAndLoad(t *testing.T, o options) (r report, markdown string) {
 	var out strings.Builder
 	require.NoError(t, run(t.Context(), o, &out))
-	text, err := os.ReadFile(o.jsonPath)
-	require.NoError(t, err)
-	require.NoError(t, json.Unmarshal(text, &r))
-	return r, out.String()
+	return benchtest.Load[report](t, o.jsonPath), out.String()
 }
 
 func TestEveryRowRunsAndTheChecksumsAgree(t *testing.T) {
@@ -51,8 +39,7 @@ func TestEveryRowRunsAndTheChecksumsAgree(t *testing.T) {
 		for _, row := range s.rows {
 			t.Run(row, func(t *testing.T) {
 				if slices.Contains(r.Skipped, row) {
-					require.Empty(t, os.Getenv("CI"), r.SkipReason)
-					t.Skip(r.SkipReason)
+					proctest.Lacks(t, "%s", r.SkipReason)
 				}
 				require.Contains(t, markdown, "| "+row+": ")
 			})

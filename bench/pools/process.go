@@ -1,26 +1,18 @@
 package main
 
 import (
-	"fmt"
-	"os"
-
+	"example.com/rpcool/bench/internal/child"
 	"example.com/rpcool/bench/internal/harness"
 	"example.com/rpcool/bench/internal/localdaemon"
 )
 
-// roleEnv makes this program a child of itself: a daemon, or a writer to be killed.
-const roleEnv = "RPCOOL_POOLS_ROLE"
-
-// playRole does not return.
-func playRole() {
-	var err error
-	switch role, args := os.Getenv(roleEnv), os.Args[1:]; {
+// playRole is a daemon, or a writer to be killed.
+func playRole(role string, args []string) error {
+	switch {
 	case role == "daemon" && len(args) == 2:
-		err = harness.Profiled(args[1], func() error { return localdaemon.Play(args[0]) })
+		return harness.Profiled(args[1], func() error { return localdaemon.Play(args[0]) })
 	case role == "victim" && len(args) == 3:
-		err = runVictim(args[0], args[1], args[2] == "true")
-	default:
-		err = fmt.Errorf("%s is for this program's own children; unset it", roleEnv)
+		return runVictim(args[0], args[1], args[2] == "true")
 	}
-	harness.Exit("pools", err)
+	return child.ErrNoRole
 }

@@ -33,8 +33,7 @@ func main() {
 	flag.IntVar(&o.nodes, "nodes", 200, "how many copies to merge")
 	flag.IntVar(&o.variables, "variables", 1600, "how many each copy has")
 	flag.IntVar(&o.readings, "readings", 50, "how many each variable has")
-	harness.ParseFlags("relocation", "")
-	harness.Main("relocation", func(ctx context.Context) error { return run(ctx, o, os.Stdout) })
+	harness.Main("relocation", &o, run)
 }
 
 type bench struct {

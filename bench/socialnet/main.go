@@ -35,23 +35,17 @@ func main() {
 	if serve, name := social.Child(); serve != nil {
 		harness.Exit("socialnet", profiled(name, serve))
 	}
-	harness.Main("socialnet", drive)
-}
-
-func drive(ctx context.Context) error {
 	var o options
 	flag.StringVar(&o.callers, "callers", "1,16,64,256,1024", "the numbers of concurrent callers among which to find each peak")
 	flag.IntVar(&o.rounds, "rounds", 7, "how many turns each side gets under each load")
 	flag.DurationVar(&o.turn, "turn", time.Second, "the length of a turn")
 	profiles := flag.String("cpuprofile", "", "write a CPU profile of each process into `DIR`")
-	flag.Parse()
-	if flag.NArg() > 0 {
-		return fmt.Errorf("unexpected argument %q", flag.Arg(0))
-	}
-	if err := os.Setenv(profileEnv, *profiles); err != nil {
-		return err
-	}
-	return profiled("driver", func() error { return run(ctx, o, os.Stdout) })
+	harness.Main("socialnet", &o, func(ctx context.Context, o options, out io.Writer) error {
+		if err := os.Setenv(profileEnv, *profiles); err != nil {
+			return err
+		}
+		return profiled("driver", func() error { return run(ctx, o, out) })
+	})
 }
 
 func profiled(name string, f func() error) error {

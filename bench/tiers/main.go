@@ -29,8 +29,7 @@ func main() {
 	flag.IntVar(&o.rounds, "rounds", 9, "how many turns each contender gets")
 	flag.DurationVar(&o.turn, "turn", 300*time.Millisecond, "how long a turn is")
 	flag.DurationVar(&o.settle, "settle", 4*time.Second, "how long a pool that does not fit is used before it is timed")
-	harness.ParseFlags("tiers", "")
-	harness.Main("tiers", func(ctx context.Context) error { return run(ctx, o, os.Stdout) })
+	harness.Main("tiers", &o, run)
 }
 
 type bench struct {

@@ -1,4 +1,4 @@
-// Package child runs processes that answer in lines, and exit when their input ends.
+// Package child runs processes that answer on their output, and exit when their input ends.
 package child
 
 import (
@@ -11,24 +11,46 @@ import (
 	"os/exec"
 	"syscall"
 	"time"
+
+	"example.com/rpcool/bench/internal/harness"
 )
 
 // Limit ends a run whose child hangs.
 const Limit = time.Minute
 
+// roleEnv makes a program a child of itself.
+const roleEnv = "RPCOOL_BENCH_ROLE"
+
+// ErrNoRole is for a child whose role or arguments its parent would not have given.
+var ErrNoRole = errors.New(roleEnv + " is for this program's own children; unset it")
+
+// Play returns at once, unless [Self] started this process. Then it plays the role, and exits.
+func Play(play func(role string, args []string) error) {
+	if role := os.Getenv(roleEnv); role != "" {
+		harness.Exit(role, play(role, os.Args[1:]))
+	}
+}
+
+// Self returns the command that runs this program in a role.
+func Self(role string, args ...string) *exec.Cmd {
+	self, err := os.Executable()
+	cmd := exec.Command(self, args...)
+	cmd.Env, cmd.Err = append(os.Environ(), roleEnv+"="+role), err
+	return cmd
+}
+
 // Process is the parent's end of a child.
 type Process struct {
 	In   io.WriteCloser
-	name string
+	Out  *bufio.Reader
+	Name string // in errors
 	cmd  *exec.Cmd
-	out  *bufio.Reader
 }
 
-// Start adds env, which is KEY=value, to the child's environment. Errors call the child name.
-func Start(name, env, path string, args ...string) (*Process, error) {
-	cmd := exec.Command(path, args...)
-	cmd.Env, cmd.Stderr = append(os.Environ(), env), os.Stderr
-	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true} // out of reach of Ctrl-C, so that the run ends in order
+// Start takes the command's input and output. The kernel kills the child if this process dies first.
+func Start(name string, cmd *exec.Cmd) (*Process, error) {
+	// Its own group is out of reach of Ctrl-C, so that the run ends in order.
+	cmd.Stderr, cmd.SysProcAttr = os.Stderr, &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
 	in, inErr := cmd.StdinPipe()
 	out, outErr := cmd.StdoutPipe()
 	if err := errors.Join(inErr, outErr); err != nil {
@@ -37,16 +59,12 @@ func Start(name, env, path string, args ...string) (*Process, error) {
 	if err := cmd.Start(); err != nil {
 		return nil, fmt.Errorf("starting %s: %w", name, err)
 	}
-	return &Process{in, name, cmd, bufio.NewReader(out)}, nil
+	return &Process{in, bufio.NewReader(out), name, cmd}, nil
 }
 
-// StartRole runs this program with the variable roleEnv set to role, and returns once it has called Ready.
-func StartRole(ctx context.Context, roleEnv, role string, args ...string) (*Process, error) {
-	self, err := os.Executable()
-	if err != nil {
-		return nil, err
-	}
-	p, err := Start("the "+role+" process", roleEnv+"="+role, self, args...)
+// StartRole runs this program in a role, and returns once it has called Ready.
+func StartRole(ctx context.Context, role string, args ...string) (*Process, error) {
+	p, err := Start("the "+role+" process", Self(role, args...))
 	if err != nil {
 		return nil, err
 	}
@@ -56,26 +74,30 @@ func StartRole(ctx context.Context, roleEnv, role string, args ...string) (*Proc
 	return p, nil
 }
 
+func (p *Process) Pid() int { return p.cmd.Process.Pid }
+
 // ReadLine kills the child if ctx ends, or Limit passes, before it answers.
 func (p *Process) ReadLine(ctx context.Context) (string, error) {
 	ctx, cancel := context.WithTimeout(ctx, Limit)
 	defer cancel()
 	defer context.AfterFunc(ctx, p.Kill)()
-	line, err := p.out.ReadString('\n')
+	line, err := p.Out.ReadString('\n')
 	if err != nil {
-		return "", fmt.Errorf("no answer from %s: %w", p.name, errors.Join(context.Cause(ctx), err))
+		return "", fmt.Errorf("no answer from %s: %w", p.Name, errors.Join(context.Cause(ctx), err))
 	}
 	return line, nil
 }
 
-// Kill may find the child dead already.
-func (p *Process) Kill() { _ = p.cmd.Process.Kill() }
+// Signal may find the child dead already.
+func (p *Process) Signal(sig syscall.Signal) { _ = p.cmd.Process.Signal(sig) }
+
+func (p *Process) Kill() { p.Signal(syscall.SIGKILL) }
 
 // Stop ends the child's input and waits for its exit.
 func (p *Process) Stop() error {
 	defer time.AfterFunc(Limit, p.Kill).Stop()
 	if err := errors.Join(p.In.Close(), p.cmd.Wait()); err != nil {
-		return fmt.Errorf("%s: %w", p.name, err)
+		return fmt.Errorf("%s: %w", p.Name, err)
 	}
 	return nil
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"flag"
 	"fmt"
+	"io"
 	"os"
 	"os/signal"
 	"syscall"
@@ -18,10 +19,15 @@ func ParseFlags(name, hint string) {
 	}
 }
 
-// Main calls run with a context that Ctrl-C and SIGTERM cancel, and exits.
-func Main(name string, run func(context.Context) error) {
+// Main parses the flags, which fill o. It calls run with a context that Ctrl-C and SIGTERM cancel, and exits.
+func Main[Options any](name string, o *Options, run func(context.Context, Options, io.Writer) error) {
+	hint := ""
+	if flag.Lookup("only") != nil {
+		hint = "; choose what to run with -only"
+	}
+	ParseFlags(name, hint)
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := run(ctx)
+	err := run(ctx, *o, os.Stdout)
 	stop()
 	Exit(name, err)
 }
