@@ -23,7 +23,7 @@ import (
 
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/shape"
-	"example.com/rpcool/internal/vet"
+	"example.com/rpcool/internal/source"
 )
 
 const (
@@ -73,7 +73,7 @@ type api struct {
 // Generate reads the packages that the patterns name. A type that cannot cross is
 // errs.Unshareable, and the error names the field.
 func Generate(ctx context.Context, opts Options, patterns ...string) (*Headers, error) {
-	pkgs, err := vet.Load(ctx, vet.Options{Tags: opts.Tags}, patterns...)
+	pkgs, err := source.Load(ctx, source.Options{Tags: opts.Tags}, patterns...)
 	if err != nil {
 		return nil, err
 	}

@@ -14,11 +14,11 @@ import (
 	"example.com/rpcool/internal/foreign"
 	"example.com/rpcool/internal/gen/testdata/zoo"
 	"example.com/rpcool/internal/layout"
-	"example.com/rpcool/internal/vet"
+	"example.com/rpcool/internal/source"
 )
 
 func TestGenerate(t *testing.T) {
-	pkgs, err := vet.Load(t.Context(), vet.Options{}, "./testdata/bad", "./testdata/zoo")
+	pkgs, err := source.Load(t.Context(), source.Options{}, "./testdata/bad", "./testdata/zoo")
 	require.NoError(t, err)
 	only := func(name string) []*packages.Package {
 		if pkgs[0].Name == name {

@@ -2,7 +2,6 @@ package gen
 
 import (
 	"go/types"
-	"reflect"
 	"slices"
 	"strings"
 
@@ -10,8 +9,8 @@ import (
 
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/foreign"
-	"example.com/rpcool/internal/layout"
 	"example.com/rpcool/internal/shape"
+	"example.com/rpcool/internal/source"
 )
 
 // graph has one node for each distinct Go type, as a schema needs.
@@ -23,50 +22,10 @@ type graph struct {
 
 var sizes = types.SizesFor("gc", "amd64")
 
-var basicKinds = map[types.BasicKind]reflect.Kind{
-	types.Bool: reflect.Bool, types.String: reflect.String, types.UnsafePointer: reflect.UnsafePointer,
-	types.Int: reflect.Int, types.Int8: reflect.Int8, types.Int16: reflect.Int16, types.Int32: reflect.Int32, types.Int64: reflect.Int64,
-	types.Uint: reflect.Uint, types.Uint8: reflect.Uint8, types.Uint16: reflect.Uint16, types.Uint32: reflect.Uint32, types.Uint64: reflect.Uint64,
-	types.Uintptr: reflect.Uintptr, types.Float32: reflect.Float32, types.Float64: reflect.Float64,
-	types.Complex64: reflect.Complex64, types.Complex128: reflect.Complex128,
-}
-
-func kindOf(t types.Type) reflect.Kind {
-	switch u := t.Underlying().(type) {
-	case *types.Basic:
-		return basicKinds[u.Kind()]
-	case *types.Pointer:
-		return reflect.Pointer
-	case *types.Slice:
-		return reflect.Slice
-	case *types.Array:
-		return reflect.Array
-	case *types.Struct:
-		return reflect.Struct
-	case *types.Map:
-		return reflect.Map
-	case *types.Chan:
-		return reflect.Chan
-	case *types.Signature:
-		return reflect.Func
-	}
-	return reflect.Interface
-}
-
-// declaration returns a named type's package and its name without type arguments.
-func declaration(t types.Type) (path, name string) {
-	if named, ok := t.(*types.Named); ok && named.Obj().Pkg() != nil {
-		return named.Obj().Pkg().Path(), named.Obj().Name()
-	}
-	return "", ""
-}
-
-func short(t types.Type) string { return types.TypeString(t, (*types.Package).Name) }
-
 // top returns the node of a method's, a root's or the user's type, once the library has admitted it too.
 func (g *graph) top(t types.Type) (*shape.Type, error) {
 	if t = types.Unalias(t); isOpen(t, map[types.Type]bool{}) {
-		return nil, errs.Unshareable.Errorf("%s is generic; give it type arguments", short(t))
+		return nil, errs.Unshareable.Errorf("%s is generic; give it type arguments", source.String(t))
 	}
 	node, err := g.node(t, types.TypeString(t, func(*types.Package) string { return "" }))
 	if g.refused = g.refused || err != nil; !g.refused {
@@ -81,11 +40,11 @@ func (g *graph) node(t types.Type, path string) (n *shape.Type, err error) {
 	if n, ok := g.nodes.At(t).(*shape.Type); ok {
 		return n, nil
 	}
-	pkg, name := declaration(t)
-	if advice := layout.Advice(kindOf(t), pkg, name); advice != "" {
-		return nil, errs.Unshareable.Errorf("%s has type %s; %s", path, short(t), advice)
+	if problem := source.Refusal(t, path); problem != "" {
+		return nil, errs.Unshareable.Errorf("%s", problem)
 	}
-	n = &shape.Type{Kind: kindOf(t), Size: uintptr(sizes.Sizeof(t)), Align: uintptr(sizes.Alignof(t))}
+	pkg, name := source.Declaration(t)
+	n = &shape.Type{Kind: source.Kind(t), Size: uintptr(sizes.Sizeof(t)), Align: uintptr(sizes.Alignof(t))}
 	if name != "" { // as reflect gives it
 		n.Name = strings.ReplaceAll(strings.TrimPrefix(t.String(), pkg+"."), ", ", ",")
 	}
@@ -109,33 +68,12 @@ func (g *graph) node(t types.Type, path string) (n *shape.Type, err error) {
 			n.Fields = append(n.Fields, f)
 		}
 		if pkg == heapPath && name == "Map" {
-			err = checkKey(t.(*types.Named).TypeArgs().At(0), "the key of "+path)
+			if problem := source.KeyProblem(t.(*types.Named).TypeArgs().At(0), "the key of "+path, nil); problem != "" {
+				err = errs.Unshareable.Errorf("%s", problem)
+			}
 		}
 	}
 	return n, err
-}
-
-// checkKey refuses the keys that heap.Map does.
-func checkKey(t types.Type, path string) error {
-	switch u := t.Underlying().(type) {
-	case *types.Array:
-		return checkKey(u.Elem(), path+"[]")
-	case *types.Struct:
-		for f := range u.Fields() {
-			if f.Name() == "_" && sizes.Sizeof(f.Type()) > 0 {
-				return errs.Unshareable.Errorf("%s has a blank field; give it a name", path)
-			}
-			if err := checkKey(f.Type(), path+"."+f.Name()); err != nil {
-				return err
-			}
-		}
-		return nil
-	case *types.Basic:
-		if u.Info()&(types.IsInteger|types.IsBoolean|types.IsString) != 0 {
-			return nil
-		}
-	}
-	return errs.Unshareable.Errorf("%s has type %s; make keys of integers, bools and strings", path, short(t))
 }
 
 // isOpen reports whether t reaches a type parameter.

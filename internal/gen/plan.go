@@ -13,6 +13,7 @@ import (
 	"example.com/rpcool/internal/layout"
 	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/shape"
+	"example.com/rpcool/internal/source"
 )
 
 // abi is the RPCOOL_ABI that the headers are written for.
@@ -114,7 +115,7 @@ func (p *plan) add(t *shape.Type, later []*shape.Type) []*shape.Type {
 	}
 	r := &record{Type: t, own: t.Kind == reflect.Struct || isCyclic(t)}
 	p.records[t] = r
-	switch pkg, name := declaration(p.origins[t]); pkg + "." + name {
+	switch pkg, name := source.Declaration(p.origins[t]); pkg + "." + name {
 	case heapPath + ".Vector", heapPath + ".Map", heapPath + ".OrderedMap", heapPath + ".Time", pmPath + ".Mutex":
 		r.heap = name
 	}

@@ -6,6 +6,8 @@ import (
 	"go/types"
 	"slices"
 	"strings"
+
+	"example.com/rpcool/internal/source"
 )
 
 // call is a call of foreign code that may write to a file.
@@ -34,7 +36,7 @@ type operand struct {
 
 // holdFor returns the function that keeps a value of t in a span, or "" if none can lead into a file.
 func holdFor(t types.Type) string {
-	switch u := core(t).(type) {
+	switch u := source.Core(t).(type) {
 	case nil, *types.Interface:
 		return "HoldAny"
 	case *types.Pointer:
@@ -110,7 +112,7 @@ func (r *rewriter) planCall(e *ast.CallExpr) *call {
 			}
 		} else if o, ok := r.argument(arg); ok {
 			c.operands = append(c.operands, o)
-		} else if list, ok := core(t).(*types.Slice); ok && c.only == 0 && holdFor(list.Elem()) != "" && r.isVariable(arg) {
+		} else if list, ok := source.Core(t).(*types.Slice); ok && c.only == 0 && holdFor(list.Elem()) != "" && r.isVariable(arg) {
 			c.lists = append(c.lists, arg)
 		}
 	}
@@ -199,7 +201,7 @@ func (r *rewriter) grows(c *call, t types.Type) bool {
 	if tuple, ok := result.(*types.Tuple); ok && c.results > 0 {
 		result = tuple.At(0).Type()
 	}
-	return c.results > 0 && c.grown == "" && types.Identical(core(result), core(t))
+	return c.results > 0 && c.grown == "" && types.Identical(source.Core(result), source.Core(t))
 }
 
 func (r *rewriter) markAfter(c *call, span string, grows bool) {

@@ -6,6 +6,8 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+
+	"example.com/rpcool/internal/source"
 )
 
 // effect is what a function may write of what it is given.
@@ -54,7 +56,7 @@ func fullName(f *types.Func) string {
 	if recv := f.Signature().Recv(); recv != nil {
 		t := recv.Type()
 		if isPointer(t) {
-			t = target(t)
+			t = source.Target(t)
 		}
 		if t, ok := types.Unalias(t).(*types.Named); ok {
 			name += t.Obj().Name()

@@ -5,57 +5,25 @@ import (
 	"go/token"
 	"go/types"
 	"slices"
+
+	"example.com/rpcool/internal/source"
 )
 
-// core returns the underlying type of t, or the one that all of a type parameter's types have, or nil.
-func core(t types.Type) types.Type {
-	if t == nil {
-		return nil
-	}
-	param, ok := types.Unalias(t).(*types.TypeParam)
-	if !ok {
-		return t.Underlying()
-	}
-	all := terms(param.Constraint())
-	if len(all) == 0 || slices.ContainsFunc(all, func(t types.Type) bool { return !types.Identical(t, all[0]) }) {
-		return nil
-	}
-	return all[0]
-}
-
-func terms(t types.Type) (all []types.Type) {
-	switch t := t.Underlying().(type) {
-	case *types.Interface:
-		for part := range t.EmbeddedTypes() {
-			if some := terms(part); len(some) > 0 && (all == nil || len(some) < len(all)) {
-				all = some
-			}
-		}
-	case *types.Union:
-		for term := range t.Terms() {
-			all = append(all, terms(term.Type())...)
-		}
-	default:
-		all = append(all, t)
-	}
-	return all
-}
-
 func basicInfo(t types.Type) types.BasicInfo {
-	if b, ok := core(t).(*types.Basic); ok {
+	if b, ok := source.Core(t).(*types.Basic); ok {
 		return b.Info()
 	}
 	return 0
 }
 
 func isPointer(t types.Type) bool {
-	_, ok := core(t).(*types.Pointer)
+	_, ok := source.Core(t).(*types.Pointer)
 	return ok
 }
 
 // storable reports whether a value of t may be free of Go pointers.
 func storable(t types.Type) bool {
-	switch t := core(t).(type) {
+	switch t := source.Core(t).(type) {
 	case nil:
 		return true
 	case *types.Basic:
@@ -73,26 +41,15 @@ func storable(t types.Type) bool {
 	return false
 }
 
-// target returns the type that a pointer or a slice refers to, or nil.
-func target(t types.Type) types.Type {
-	switch t := core(t).(type) {
-	case *types.Pointer:
-		return t.Elem()
-	case *types.Slice:
-		return t.Elem()
-	}
-	return nil
-}
-
 // embedded returns the fields that a selector goes through without naming them.
 func (r *rewriter) embedded(e *ast.SelectorExpr) (way []*types.Var) {
 	sel := r.info.Selections[e]
 	t := sel.Recv()
 	for _, i := range sel.Index()[:len(sel.Index())-1] {
 		if isPointer(t) {
-			t = target(t)
+			t = source.Target(t)
 		}
-		field := core(t).(*types.Struct).Field(i)
+		field := source.Core(t).(*types.Struct).Field(i)
 		way, t = append(way, field), field.Type()
 	}
 	return way
@@ -115,7 +72,7 @@ func (r *rewriter) inFile(place ast.Expr) bool {
 	case *ast.StarExpr:
 		return r.refersToFile(e.X)
 	case *ast.IndexExpr:
-		switch core(r.info.TypeOf(e.X)).(type) {
+		switch source.Core(r.info.TypeOf(e.X)).(type) {
 		case nil: // arrays, slices or pointers, by a type parameter
 			return storable(r.info.TypeOf(e))
 		case *types.Array:
@@ -132,7 +89,7 @@ func (r *rewriter) inFile(place ast.Expr) bool {
 func (r *rewriter) holderInFile(e *ast.SelectorExpr) bool {
 	for _, field := range slices.Backward(r.embedded(e)) {
 		if isPointer(field.Type()) {
-			return storable(target(field.Type()))
+			return storable(source.Target(field.Type()))
 		}
 	}
 	if isPointer(r.info.TypeOf(e.X)) {
@@ -143,7 +100,7 @@ func (r *rewriter) holderInFile(e *ast.SelectorExpr) bool {
 
 // refersToFile reports whether e is a pointer or a slice that may lead into a file.
 func (r *rewriter) refersToFile(e ast.Expr) bool {
-	t := target(r.info.TypeOf(e))
+	t := source.Target(r.info.TypeOf(e))
 	return t != nil && storable(t) && !r.goMemory(e, map[*types.Var]bool{})
 }
 
@@ -155,7 +112,7 @@ func (r *rewriter) goMemory(e ast.Expr, assumed map[*types.Var]bool) bool {
 	case *ast.UnaryExpr:
 		return e.Op == token.AND && r.goPlace(e.X, assumed)
 	case *ast.SliceExpr:
-		if _, ok := core(r.info.TypeOf(e.X)).(*types.Array); ok {
+		if _, ok := source.Core(r.info.TypeOf(e.X)).(*types.Array); ok {
 			return r.goPlace(e.X, assumed)
 		}
 		return r.goMemory(e.X, assumed)
@@ -195,11 +152,11 @@ func (r *rewriter) goPlace(place ast.Expr, assumed map[*types.Var]bool) bool {
 	default:
 		return false
 	}
-	switch t := core(r.info.TypeOf(whole)).(type) {
+	switch t := source.Core(r.info.TypeOf(whole)).(type) {
 	case *types.Array, *types.Struct:
 		return !storable(t) || r.goPlace(whole, assumed)
 	case *types.Pointer, *types.Slice:
-		return !storable(target(t)) || r.goMemory(whole, assumed)
+		return !storable(source.Target(t)) || r.goMemory(whole, assumed)
 	}
 	return false
 }

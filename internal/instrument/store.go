@@ -7,6 +7,8 @@ import (
 	"go/types"
 	"slices"
 	"strings"
+
+	"example.com/rpcool/internal/source"
 )
 
 // expands reports whether a simple statement becomes several.
@@ -67,7 +69,7 @@ func (r *rewriter) settled(place ast.Expr) bool {
 	ok := true
 	ast.Inspect(place, func(n ast.Node) bool {
 		if index, is := n.(*ast.IndexExpr); is {
-			_, isMap := core(r.info.TypeOf(index.X)).(*types.Map)
+			_, isMap := source.Core(r.info.TypeOf(index.X)).(*types.Map)
 			ok = ok && !toVariable && !isMap
 			ast.Inspect(index.Index, func(n ast.Node) bool {
 				switch n.(type) {
@@ -88,7 +90,7 @@ func (r *rewriter) freezePlace(place ast.Expr) string {
 	case *ast.StarExpr:
 		return r.freeze(e.X)
 	case *ast.IndexExpr:
-		switch core(r.info.TypeOf(e.X)).(type) {
+		switch source.Core(r.info.TypeOf(e.X)).(type) {
 		case *types.Slice, *types.Pointer:
 			return r.freeze(e.X) + r.freeze(e.Index)
 		}

@@ -1,6 +1,7 @@
 package vet
 
 import (
+	"cmp"
 	"fmt"
 	"go/ast"
 	"go/constant"
@@ -11,6 +12,8 @@ import (
 
 	"golang.org/x/tools/go/analysis"
 	"golang.org/x/tools/go/ssa"
+
+	"example.com/rpcool/internal/source"
 )
 
 // lower returns the package's functions, with its literals and wrappers.
@@ -86,27 +89,10 @@ func typeName(t types.Type) string {
 }
 
 // core is t's underlying type, or that of a constraint such as ~[]T.
-func core(t types.Type) types.Type {
-	if iface, ok := t.Underlying().(*types.Interface); ok && iface.NumEmbeddeds() == 1 {
-		if union, ok := iface.EmbeddedType(0).(*types.Union); ok && union.Len() == 1 {
-			return union.Term(0).Type().Underlying()
-		} else if p, ok := iface.EmbeddedType(0).(*types.Pointer); ok {
-			return p
-		}
-	}
-	return t.Underlying()
-}
+func core(t types.Type) types.Type { return cmp.Or(source.Core(t), t.Underlying()) }
 
 // pointee is what a pointer or a slice points to, or else t.
-func pointee(t types.Type) types.Type {
-	switch u := core(t).(type) {
-	case *types.Pointer:
-		return u.Elem()
-	case *types.Slice:
-		return u.Elem()
-	}
-	return t
-}
+func pointee(t types.Type) types.Type { return cmp.Or(source.Target(t), t) }
 
 var handleKinds = map[string]kind{pmPath + ".Tx": txKind, rpcPath + ".Call": callKind, rpcPath + ".Buffer": bufferKind}
 

@@ -5,13 +5,13 @@ import (
 	"fmt"
 	"go/ast"
 	"go/types"
-	"reflect"
 	"slices"
 	"strings"
 
 	"golang.org/x/tools/go/analysis"
 
 	"example.com/rpcool/internal/layout"
+	"example.com/rpcool/internal/source"
 )
 
 // rule is a set of demands on a type argument.
@@ -145,7 +145,7 @@ func (c *typeChecker) apply(r rule, t types.Type) string {
 	} else if r == 0 {
 		return ""
 	}
-	name := typeString(t)
+	name := source.String(t)
 	if named, ok := types.Unalias(t).(*types.Named); ok && named.Obj().Pkg() != nil {
 		name = strings.TrimPrefix(name, named.Obj().Pkg().Name()+".")
 	} else if name == "unsafe.Pointer" {
@@ -156,35 +156,12 @@ func (c *typeChecker) apply(r rule, t types.Type) string {
 	}
 	problem := c.admit(t, name, r&(mustShare|isStored), map[string]bool{})
 	if problem == "" && r&mustKey != 0 {
-		problem = c.admitKey(t, "the key")
+		problem = source.KeyProblem(t, "the key", func(param *types.TypeParam) { c.passOn(param, mustKey) })
 	}
-	if problem == "" && r&mustHold != 0 && parts(t) == 0 {
+	if problem == "" && r&mustHold != 0 && source.Parts(t) == 0 {
 		problem = fmt.Sprintf("a root of type %s could hold nothing; give it a field", name)
 	}
 	return problem
-}
-
-func typeString(t types.Type) string {
-	return types.TypeString(types.Unalias(t), (*types.Package).Name)
-}
-
-// reflectKind is exact only for the kinds that package layout has advice for.
-func reflectKind(t types.Type) reflect.Kind {
-	switch u := t.Underlying().(type) {
-	case *types.Map:
-		return reflect.Map
-	case *types.Chan:
-		return reflect.Chan
-	case *types.Signature:
-		return reflect.Func
-	case *types.Interface:
-		return reflect.Interface
-	case *types.Basic:
-		if u.Kind() == types.UnsafePointer {
-			return reflect.UnsafePointer
-		}
-	}
-	return reflect.Invalid
 }
 
 // admit is layout's function of that name, for a type in source code.
@@ -194,10 +171,8 @@ func (c *typeChecker) admit(t types.Type, path string, r rule, seen map[string]b
 		c.passOn(param, r)
 		return ""
 	}
-	var pkgPath, name string
-	if named, ok := t.(*types.Named); ok && named.Obj().Pkg() != nil {
-		pkgPath, name = named.Obj().Pkg().Path(), named.Obj().Name()
-		id := fmt.Sprint(named, named.Obj().Pos())
+	if pkgPath, name := source.Declaration(t); name != "" {
+		id := fmt.Sprint(t, t.(*types.Named).Obj().Pos())
 		if seen[id] || pkgPath == pmPath && name == "Volatile" {
 			return ""
 		}
@@ -207,8 +182,8 @@ func (c *typeChecker) admit(t types.Type, path string, r rule, seen map[string]b
 			c.program.setHint(storedKey(typeName(t)), inPool)
 		}
 	}
-	if advice := layout.Advice(reflectKind(t), pkgPath, name); advice != "" {
-		return fmt.Sprintf("%s has type %s; %s", path, typeString(t), advice)
+	if problem := source.Refusal(t, path); problem != "" {
+		return problem
 	}
 	switch u := t.Underlying().(type) {
 	case *types.Pointer:
@@ -223,53 +198,9 @@ func (c *typeChecker) admit(t types.Type, path string, r rule, seen map[string]b
 				return problem
 			}
 		}
-		if n := parts(t); n > layout.MaxParts {
+		if n := source.Parts(t); n > layout.MaxParts {
 			return fmt.Sprintf("%s has %d fields and array elements, and the limit is %d; use a slice for the large array", path, n, layout.MaxParts)
 		}
 	}
 	return ""
-}
-
-// parts is layout's function of that name. It is 0 just when the type has no size.
-func parts(t types.Type) (n int64) {
-	switch u := t.Underlying().(type) {
-	case *types.Array:
-		basic, isBasic := u.Elem().Underlying().(*types.Basic)
-		if _, isParam := u.Elem().(*types.TypeParam); isParam || isBasic && basic.Info()&(types.IsNumeric|types.IsBoolean) != 0 {
-			return min(u.Len(), 1)
-		}
-		return u.Len() * parts(u.Elem())
-	case *types.Struct:
-		for f := range u.Fields() {
-			n += parts(f.Type())
-		}
-		return n
-	}
-	return 1
-}
-
-// admitKey is package heap's check of a Map's key.
-func (c *typeChecker) admitKey(t types.Type, path string) string {
-	if param, ok := types.Unalias(t).(*types.TypeParam); ok {
-		c.passOn(param, mustKey)
-		return ""
-	}
-	switch u := t.Underlying().(type) {
-	case *types.Array:
-		return c.admitKey(u.Elem(), path+"[]")
-	case *types.Struct:
-		for f := range u.Fields() {
-			if f.Name() == "_" && parts(f.Type()) > 0 {
-				return path + " has a blank field; give it a name"
-			} else if problem := c.admitKey(f.Type(), path+"."+f.Name()); problem != "" {
-				return problem
-			}
-		}
-		return ""
-	case *types.Basic:
-		if u.Info()&(types.IsInteger|types.IsBoolean|types.IsString) != 0 {
-			return ""
-		}
-	}
-	return fmt.Sprintf("%s has type %s; make keys of integers, bools and strings", path, typeString(t))
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"example.com/rpcool/internal/source"
 	"example.com/rpcool/internal/vet/testdata/parity"
 )
 
@@ -104,7 +105,7 @@ func TestWhatDoesNotLoadIsAnError(t *testing.T) {
 		"../../docs/...":    "none matches",
 	} {
 		_, err := Check(t.Context(), Options{}, pattern)
-		require.ErrorIs(t, err, ErrLoad, pattern)
+		require.ErrorIs(t, err, source.ErrLoad, pattern)
 		require.ErrorContains(t, err, cause)
 	}
 }

@@ -1,7 +1,8 @@
-package vet
+// Package source is what the checker, the generator of headers and the marker of
+// stores share: loading Go packages, and questions about their types.
+package source
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -14,62 +15,27 @@ import (
 	"strings"
 	"sync"
 
-	"golang.org/x/tools/go/analysis"
-	"golang.org/x/tools/go/analysis/checker"
 	"golang.org/x/tools/go/packages"
 )
 
 // ErrLoad means that the packages could not be found, or do not compile.
 var ErrLoad = errors.New("cannot load the packages")
 
-// Finding is one mistake.
-type Finding struct {
-	File    string `json:"file"`
-	Line    int    `json:"line"`
-	Column  int    `json:"column"`
-	Check   string `json:"check"`
-	Message string `json:"message"`
-}
-
-// Options says what Check reads.
+// Options says what Load reads.
 type Options struct {
 	Tags  string // build tags, with commas between
 	Tests bool   // test files too
-}
-
-// Check returns the findings in the packages that the patterns name, in order of place.
-func Check(ctx context.Context, opts Options, patterns ...string) ([]Finding, error) {
-	roots, err := load(ctx, opts, patterns)
-	if err != nil {
-		return nil, err
-	}
-	graph, err := checker.Analyze([]*analysis.Analyzer{Analyzer}, roots, nil)
-	if err != nil {
-		return nil, err
-	}
-	findings := []Finding{}
-	for _, action := range graph.Roots {
-		if action.Err != nil {
-			return nil, fmt.Errorf("%s: %w", action.Package.PkgPath, action.Err)
-		}
-		for _, d := range action.Diagnostics {
-			at := action.Package.Fset.Position(d.Pos)
-			findings = append(findings, Finding{at.Filename, at.Line, at.Column, d.Category, d.Message})
-		}
-	}
-	// A package with tests is checked with and without them.
-	place := func(a, b Finding) int {
-		return cmp.Or(cmp.Compare(a.File, b.File), cmp.Compare(a.Line, b.Line), cmp.Compare(a.Column, b.Column), cmp.Compare(a.Check, b.Check))
-	}
-	slices.SortStableFunc(findings, place)
-	return slices.CompactFunc(findings, func(a, b Finding) bool { return place(a, b) == 0 }), nil
+	// Bodies says which further packages get their syntax and the types of their code, as
+	// those named do. It is asked of each, after its imports. It may be nil.
+	Bodies func(*packages.Package) bool
 }
 
 const maxLoadErrors = 10
 
-// load lists the packages and checks their types. Package packages would either
-// compile every dependency or check all of its code; most need only their declarations.
-func load(ctx context.Context, opts Options, patterns []string) ([]*packages.Package, error) {
+// Load lists the packages that the patterns name, and checks their types.
+// Package packages would either compile every dependency or check all of its code;
+// most need only their declarations.
+func Load(ctx context.Context, opts Options, patterns ...string) ([]*packages.Package, error) {
 	cfg := &packages.Config{
 		Context: ctx, Tests: opts.Tests,
 		Mode: packages.NeedName | packages.NeedCompiledGoFiles | packages.NeedImports | packages.NeedDeps | packages.NeedModule | packages.NeedTypesSizes,
@@ -86,16 +52,14 @@ func load(ctx context.Context, opts Options, patterns []string) ([]*packages.Pac
 	roots = slices.DeleteFunc(roots, func(p *packages.Package) bool { return p.Name == "main" && strings.HasSuffix(p.ID, ".test") })
 
 	fset, cores := token.NewFileSet(), make(chan struct{}, runtime.GOMAXPROCS(0))
-	typed, uses := map[*packages.Package]func(){}, map[*packages.Package]bool{}
+	typed := map[*packages.Package]func(){}
 	var all sync.WaitGroup
 	for p := range packages.Postorder(roots) {
 		var before []func()
 		for _, imported := range p.Imports {
 			before = append(before, typed[imported])
-			uses[p] = uses[p] || uses[imported] && !isModelled(imported.PkgPath) || isAPI(imported.PkgPath)
 		}
-		module := cmp.Or(p.Module, &packages.Module{})
-		bodies := isFollowed(p.PkgPath, module.Path, module.Version, uses[p]) || slices.Contains(roots, p)
+		bodies := opts.Bodies != nil && opts.Bodies(p) || slices.Contains(roots, p)
 		typed[p] = sync.OnceFunc(func() {
 			for _, wait := range before {
 				wait()
