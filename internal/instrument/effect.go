@@ -31,9 +31,10 @@ var promises = []promise{
 	{`encoding/binary\.(\w+\.)?PutUint32|unicode/utf8\.EncodeRune`, effect{only: 1, bytes: 4}},
 	{`encoding/binary\.(\w+\.)?PutUint64`, effect{only: 1, bytes: 8}},
 	{`encoding/binary\.Put(Uv|V)arint`, effect{only: 1, bytes: 10}},
-	{`(encoding/\w+|fmt|strconv|time|unicode/utf\d+)\.(\w+\.)?Append\w*|hash\.Hash\.Sum`, effect{only: 1, appends: true}},
-	{`encoding/(hex|base32|base64)\.(\w+\.)?(En|De)code|crypto/cipher\.Stream\.XORKeyStream|crypto/subtle\.XORBytes|slices\.(Insert|Replace)`, effect{only: 1}},
-	{`encoding/(json|xml)\.Unmarshal`, effect{only: 2}},
+	{`(encoding/\w+|fmt|log/slog|strconv|time|unicode/utf\d+)\.(\w+\.)?Append\w*|hash\.Hash\.Sum`, effect{only: 1, appends: true}},
+	{`encoding/(hex|base32|base64)\.(\w+\.)?(En|De)code|crypto/cipher\.Stream\.XORKeyStream|crypto/subtle\.XORBytes|hash/maphash\.WriteComparable|slices\.(Insert|Replace)`, effect{only: 1}},
+	{`encoding/(json|xml)\.Unmarshal|errors\.As`, effect{only: 2}},
+	{`log/slog\.Level(Var)?\.(Set|Unmarshal\w*)`, effect{receiver: true}},
 	{`encoding/binary\.Decode`, effect{only: 3}},
 	{`(bytes|strings)\.\w+|bytes\.Buffer\.Write|unicode/utf\d+\.\w+|hash/\w+\.\w+|crypto/(md5|sha\d+)\.Sum\w*|crypto/subtle\.ConstantTimeCompare|crypto/hmac\.\w+` +
 		`|encoding/binary\.((\w+\.)?Uint\d+|Uvarint|Varint|Size|Write)|encoding/\w+\.(\w+\.)?(Marshal\w*|EncodeToString|Valid|Dump|Encoder\.Encode)` +

@@ -6,8 +6,10 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"os"
 	"reflect"
 	"runtime"
@@ -16,7 +18,9 @@ import (
 	"strconv"
 	"strings"
 	"sync/atomic"
+	"syscall"
 	"time"
+	"unsafe"
 
 	"example.com/corpus/lib"
 )
@@ -54,6 +58,13 @@ var calls = []form{
 		s = append(s, strings.Repeat("y", 200)...)
 		s = append(s[:1:1], 3)
 		clear(map[int]int{})
+	}},
+	{"writers in packages of readers", func(p *record, b []byte) {
+		show(errors.As(syscall.EIO, (*syscall.Errno)(unsafe.Pointer(&b[0]))), commit())
+		show((*slog.Level)(unsafe.Pointer(&b[64])).UnmarshalText([]byte("WARN")), commit())
+		(*slog.LevelVar)(unsafe.Pointer(&b[128])).Set(slog.LevelError)
+		commit()
+		show(slog.LevelWarn.AppendText(b[192:192]))
 	}},
 	{"binary", func(p *record, b []byte) {
 		binary.LittleEndian.PutUint64(b[60:], 1<<63|1)
