@@ -113,6 +113,28 @@ private:
 	size_t len_;
 };
 
+namespace detail::iteration { // apart, so that a call with an iterator finds nothing else here
+
+// An iterator over Ts, but for Self's item(), which gives its place, and its prefix ++.
+template <class Self, class T> struct Iterator {
+	using iterator_category = std::input_iterator_tag;
+	using value_type = T;
+	using difference_type = ptrdiff_t;
+	using pointer = const T *;
+	using reference = const T &;
+	reference operator*() const noexcept { return *operator->(); }
+	pointer operator->() const noexcept { return static_cast<const Self *>(this)->item(); }
+	friend Self operator++(Self &it, int) {
+		Self old = it;
+		++it;
+		return old;
+	}
+	friend bool operator==(const Self &a, const Self &b) noexcept { return a.operator->() == b.operator->(); }
+	friend bool operator!=(const Self &a, const Self &b) noexcept { return !(a == b); }
+};
+
+} // namespace detail::iteration
+
 // heap.Vector.
 template <class T> class Vector : public Slice<T> {};
 
@@ -122,26 +144,18 @@ public:
 	using key_type = K;
 	using value_type = Entry;
 
-	class iterator {
+	class iterator : public detail::iteration::Iterator<iterator, Entry> {
 	public:
-		using iterator_category = std::input_iterator_tag;
-		using value_type = Entry;
-		using difference_type = ptrdiff_t;
-		using pointer = const Entry *;
-		using reference = const Entry &;
-		reference operator*() const noexcept { return *at_; }
-		pointer operator->() const noexcept { return at_; }
 		iterator &operator++() noexcept { return *this = iterator(at_ + 1, end_); }
-		iterator operator++(int) noexcept { return std::exchange(*this, iterator(at_ + 1, end_)); }
-		bool operator==(const iterator &o) const noexcept { return at_ == o.at_; }
-		bool operator!=(const iterator &o) const noexcept { return at_ != o.at_; }
 
 	private:
 		friend Map;
-		iterator(pointer at, pointer end) noexcept : at_(at), end_(end) {
+		friend detail::iteration::Iterator<iterator, Entry>;
+		const Entry *item() const noexcept { return at_; }
+		iterator(const Entry *at, const Entry *end) noexcept : at_(at), end_(end) {
 			while (at_ != end_ && at_->hash == 0) at_++;
 		}
-		pointer at_, end_;
+		const Entry *at_, *end_;
 	};
 
 	size_t size() const noexcept { return n_; }
@@ -167,35 +181,22 @@ public:
 	using key_type = K;
 	using value_type = Item;
 
-	class iterator {
+	class iterator : public detail::iteration::Iterator<iterator, Item> {
 	public:
-		using iterator_category = std::input_iterator_tag;
-		using value_type = Item;
-		using difference_type = ptrdiff_t;
-		using pointer = const Item *;
-		using reference = const Item &;
-		reference operator*() const noexcept { return *item(); }
-		pointer operator->() const noexcept { return item(); }
 		iterator &operator++() {
 			Step &top = path_[depth_ - 1];
 			descend(top.node->kids[++top.i], nullptr);
 			return *this;
 		}
-		iterator operator++(int) {
-			iterator old = *this;
-			++*this;
-			return old;
-		}
-		bool operator==(const iterator &o) const noexcept { return item() == o.item(); }
-		bool operator!=(const iterator &o) const noexcept { return item() != o.item(); }
 
 	private:
 		friend OrderedMap;
+		friend detail::iteration::Iterator<iterator, Item>;
 		struct Step {
 			const Node *node;
 			size_t i;
 		};
-		pointer item() const noexcept { return depth_ ? &path_[depth_ - 1].node->items[path_[depth_ - 1].i] : nullptr; }
+		const Item *item() const noexcept { return depth_ ? &path_[depth_ - 1].node->items[path_[depth_ - 1].i] : nullptr; }
 
 		// Goes to the first item from node on that is not less than *from.
 		void descend(const Node *node, const K *from) {
