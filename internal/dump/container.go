@@ -6,7 +6,6 @@ import (
 	"strings"
 	"time"
 
-	"example.com/rpcool/heap"
 	"example.com/rpcool/internal/reach"
 	"example.com/rpcool/internal/shape"
 )
@@ -59,12 +58,19 @@ func isTreeNode(t *shape.Type) bool {
 		kids.Len == items.Len+1 && kids.Elem.Kind == reflect.Pointer && kids.Elem.Elem == t
 }
 
+// storedTime is what isTime admits. Its seconds count from the zero time.
+type storedTime struct {
+	seconds              int64
+	nanos, offsetSeconds int32
+}
+
 // timeText returns a heap.Time as RFC 3339, if that holds it exactly.
 func (d *Dump) timeText(v value) (_ string, ok bool) {
-	t := load[heap.Time](d, v.off)
-	text := t.String()
+	t, zero := load[storedTime](d, v.off), time.Time{}.Unix()
+	text := time.Unix(zero+t.seconds, int64(t.nanos)).In(time.FixedZone("", int(t.offsetSeconds))).Format(time.RFC3339Nano)
 	back, err := time.Parse(time.RFC3339Nano, text)
-	return text, err == nil && heap.TimeOf(back) == t
+	_, offset := back.Zone()
+	return text, err == nil && t == storedTime{back.Unix() - zero, int32(back.Nanosecond()), int32(offset)}
 }
 
 // vacant reports whether v is an empty entry of a heap.Map.
