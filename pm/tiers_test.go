@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -362,7 +363,7 @@ func TestFullSlowTier(t *testing.T) {
 					require.ErrorIs(t, refusal, heap.ErrFull)
 					require.ErrorContains(t, refusal, "slow tier")
 				}
-			}, func(st *control.TierStatus) bool { return refusal != nil && st.Problem != "" })
+			}, func(st *control.TierStatus) bool { return refusal != nil && strings.Contains(st.Problem, "slow tier") })
 			require.Regexp(t, `slow tier.* needs \d+ more bytes.*make room`, st.Problem)
 			height := p.Height
 			requirePile(t, pool, height)

@@ -8,7 +8,6 @@ import (
 	"os/exec"
 	"runtime"
 	"testing"
-	"unsafe"
 
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
@@ -16,6 +15,7 @@ import (
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/paging"
 	"example.com/rpcool/internal/probe"
+	"example.com/rpcool/internal/proctest"
 )
 
 // A handicap takes something from a command, or from the thread that is to start it.
@@ -28,24 +28,8 @@ func ulimit(flags string) handicap {
 	}
 }
 
-// refusing fails a system call with errno, if the low half of the argument is at least from and at most to.
 func refusing(call, arg, from, to uint32, errno unix.Errno) handicap {
-	const load, jump, ret = unix.BPF_LD | unix.BPF_W | unix.BPF_ABS, unix.BPF_JMP | unix.BPF_K, unix.BPF_RET | unix.BPF_K
-	filter := []unix.SockFilter{
-		{Code: load}, {Code: jump | unix.BPF_JEQ, K: call, Jf: 4},
-		{Code: load, K: 16 + 8*arg}, {Code: jump | unix.BPF_JGE, K: from, Jf: 2}, {Code: jump | unix.BPF_JGT, K: to, Jt: 1},
-		{Code: ret, K: unix.SECCOMP_RET_ERRNO | uint32(errno)}, {Code: ret, K: unix.SECCOMP_RET_ALLOW},
-	}
-	return func(*exec.Cmd) error {
-		if err := unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0); err != nil {
-			return err
-		}
-		program := unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]}
-		if _, _, errno := unix.Syscall(unix.SYS_SECCOMP, unix.SECCOMP_SET_MODE_FILTER, 0, uintptr(unsafe.Pointer(&program))); errno != 0 {
-			return errno
-		}
-		return nil
-	}
+	return func(*exec.Cmd) error { return proctest.Refuse(call, arg, from, to, errno) }
 }
 
 func without(call uint32) handicap { return refusing(call, 0, 0, 1<<32-1, unix.ENOSYS) }
