@@ -97,10 +97,16 @@ func TestFullQueuePushesBack(t *testing.T) {
 
 func TestDeadlineReachesHandler(t *testing.T) {
 	server, conn := connect(t)
-	_, err := await.Invoke(within(t, 500*time.Millisecond), conn, nil)
-	require.ErrorIs(t, err, context.DeadlineExceeded)
-	server.expect("awaiting")
-	server.expect(context.DeadlineExceeded.Error())
+	// A call whose deadline passes on its way runs no handler.
+	for limit := 50 * time.Millisecond; len(server.Lines()) == 0; limit *= 2 {
+		require.Less(t, limit, patience, "no handler ran")
+		require.ErrorIs(t, failure(await.Invoke(within(t, limit), conn, nil)), context.DeadlineExceeded)
+	}
+	line := server.Expect("awaiting").Line()
+	for line == "awaiting" { // two calls may have reached it
+		line = server.Line()
+	}
+	require.Equal(t, context.DeadlineExceeded.Error(), line)
 }
 
 func TestCancellationReachesHandler(t *testing.T) {

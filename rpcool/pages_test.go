@@ -276,6 +276,9 @@ func TestAPagedConnectionOutlastsEitherDaemon(t *testing.T) {
 }
 
 func TestNoThreadStaysInAFault(t *testing.T) {
+	if !proctest.Apart(t) {
+		return
+	}
 	for name, end := range map[string]func(*pagedPair){
 		"its own daemon dies": func(p *pagedPair) {
 			p.hosts["far"].Pause()
@@ -301,6 +304,9 @@ func TestNoThreadStaysInAFault(t *testing.T) {
 }
 
 func TestAWriteWaitsOnlySoLongForASilentHost(t *testing.T) {
+	if !proctest.Apart(t) {
+		return
+	}
 	p := startPaged(t, 1<<16)
 	p.hosts["far"].Pause()
 	p.words[7] = 70

@@ -111,6 +111,9 @@ func findFile(t *testing.T, dir, name string) string {
 
 func TestIdleConnectionsBurnNothing(t *testing.T) {
 	short.Skip(t, "idle processes")
+	if !proctest.Apart(t) {
+		return
+	}
 	rpcooltest.Start(t)
 	server := startServer(t)
 	client := spawn(t, "caller", "200")

@@ -12,6 +12,7 @@ import (
 
 	"example.com/rpcool/heap"
 	"example.com/rpcool/internal/control"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/rpcool"
 	"example.com/rpcool/rpcool/rpcooltest"
 )
@@ -117,6 +118,9 @@ func TestAnInheritedSharedHeapKeepsItsAddresses(t *testing.T) {
 }
 
 func TestAServerGetsBackANameThatWasTakenMeanwhile(t *testing.T) {
+	if !proctest.Apart(t) {
+		return
+	}
 	d, data := startDaemon(t)
 	server := startServer(t)
 	conn := dial(t)

@@ -3,7 +3,6 @@ package cluster
 import (
 	"context"
 	"net/url"
-	"os"
 	"path/filepath"
 	"strings"
 	"sync"
@@ -15,6 +14,8 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.etcd.io/etcd/server/v3/embed"
 	"go.uber.org/zap"
+
+	"example.com/rpcool/internal/proctest"
 )
 
 func await(t *testing.T, condition func() bool) {
@@ -127,15 +128,13 @@ type members struct {
 }
 
 func newMembers(t *testing.T, names ...string) *members {
-	dir, err := os.MkdirTemp("", "etcd") // short enough for sockets
-	require.NoError(t, err)
+	dir := proctest.SocketDir(t)
 	t.Chdir(dir) // a peer's socket is named like a host, and so is relative
 	m := &members{servers: make([]*embed.Etcd, len(names))}
 	t.Cleanup(func() {
 		for i := range m.servers {
 			m.stop(i)
 		}
-		require.NoError(t, os.RemoveAll(dir))
 	})
 	var peers []string
 	for _, name := range names {

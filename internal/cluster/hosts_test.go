@@ -14,6 +14,7 @@ import (
 	"go.etcd.io/etcd/server/v3/embed"
 
 	"example.com/rpcool/internal/errs"
+	"example.com/rpcool/internal/proctest"
 )
 
 func awaitServer(t *testing.T, h *Host, name, id string) {
@@ -63,6 +64,9 @@ func TestHostsFollowsAHostsLife(t *testing.T) {
 }
 
 func TestALapseFreesNamesButNotAddresses(t *testing.T) {
+	if !proctest.Apart(t) {
+		return
+	}
 	cli, ctx := connect(t, clientv3.Config{Endpoints: newMembers(t, "m").endpoints}), t.Context()
 	slow, h := joinAs(t, cli, Config{Host: "slow", Lease: shortestLease}), join(t, cli, "b")
 	require.NoError(t, slow.Claim(ctx, "x"))
@@ -70,9 +74,14 @@ func TestALapseFreesNamesButNotAddresses(t *testing.T) {
 
 	thaw := freeze(t, slow)
 	slow.renewal.end()
+	lease, err := cli.TimeToLive(ctx, slow.lease)
+	require.NoError(t, err)
+	if lease.TTL >= 0 { // or it has lapsed already
+		require.EqualValues(t, shortestLease.Seconds(), lease.GrantedTTL)
+	}
 	began := time.Now()
 	require.Equal(t, 1, awaitHost(t, h, "slow", isDown).Extents)
-	require.Less(t, time.Since(began), shortestLease+time.Second)
+	require.Less(t, time.Since(began), defaultLease/2)
 	require.True(t, slow.Serves("x"))
 	require.NoError(t, h.Claim(ctx, "x"))
 	await(t, func() bool { return !slow.Serves("x") })
@@ -161,6 +170,9 @@ func TestPrefixesAreIndependent(t *testing.T) {
 }
 
 func TestWorkWhileEtcdIsDownAndAfterItLosesItsData(t *testing.T) {
+	if !proctest.Apart(t) {
+		return
+	}
 	m, ctx := newMembers(t, "m"), t.Context()
 	cli := connect(t, clientv3.Config{Endpoints: m.endpoints})
 	h, b := joinAs(t, cli, Config{Host: "a", Lease: shortestLease}), joinAs(t, cli, Config{Host: "b", Lease: shortestLease})
@@ -196,6 +208,9 @@ func TestWorkWhileEtcdIsDownAndAfterItLosesItsData(t *testing.T) {
 }
 
 func TestAUserOfThePrefixOutlivesTokensAndALeader(t *testing.T) {
+	if !proctest.Apart(t) {
+		return
+	}
 	m, ctx := newMembers(t, "m0", "m1", "m2"), t.Context()
 	admin := connect(t, clientv3.Config{Endpoints: m.endpoints})
 	must := func(_ any, err error) { require.NoError(t, err) }

@@ -12,6 +12,7 @@ import (
 
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/proctest"
 )
 
 func TestStoredNumbers(t *testing.T) {
@@ -129,8 +130,8 @@ func TestChooseInMemory(t *testing.T) {
 func TestChooseOnADisk(t *testing.T) {
 	dir := t.TempDir()
 	f := tempFile(t, dir)
-	if best, _ := Choose(f, Auto); best != DiskSync && os.Getenv("CI") == "" {
-		t.Skipf("%s is not on an ordinary disk", filepath.Dir(dir))
+	if best, _ := Choose(f, Auto); best != DiskSync {
+		proctest.Lacks(t, "%s is not on an ordinary disk", filepath.Dir(dir))
 	}
 	requireChoices(t, f, DiskSync, "an ordinary disk")
 }

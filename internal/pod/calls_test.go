@@ -14,6 +14,7 @@ import (
 	"example.com/rpcool/heap"
 	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/pod"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/short"
 	"example.com/rpcool/rpcool"
 )
@@ -175,6 +176,9 @@ func TestLinksOutlastBothDaemons(t *testing.T) {
 
 // Row 10 of the failures: a host that is slow keeps its memory.
 func TestAStoppedHostsPeersAreToldButItsMemoryStays(t *testing.T) {
+	if !proctest.Apart(t) {
+		return
+	}
 	r, a, b := twoHosts(t)
 	server := a.spawn("server", "").ready()
 	client := b.spawn("client", "")

@@ -7,13 +7,25 @@ import (
 
 	"github.com/stretchr/testify/require"
 	clientv3 "go.etcd.io/etcd/client/v3"
+
+	"example.com/rpcool/internal/proctest"
 )
 
+// startOf reads the part of a device that has its header.
+func startOf(t *testing.T, device string) []byte {
+	f, start := must(os.Open(device)), make([]byte, 2<<20)
+	must(f.ReadAt(start, 0))
+	require.NoError(t, f.Close())
+	return start
+}
+
 func TestOnlyTheSameMemoryMakesAPod(t *testing.T) {
+	if !proctest.Apart(t) {
+		return
+	}
 	r := newRack(t)
 	a := r.host("a").start()
-	header := make([]byte, 2<<20)
-	must(must(os.Open(r.device)).ReadAt(header, 0))
+	header := startOf(t, r.device)
 	withStart := func(name string, start []byte) string {
 		path := r.newDevice(name)
 		require.NoError(t, os.WriteFile(path, start, 0o600))
@@ -36,11 +48,11 @@ func TestOnlyTheSameMemoryMakesAPod(t *testing.T) {
 		h.cfg.Pod.Device = device
 		require.Contains(t, h.spawnDaemon().lastWords(), want)
 	}
-	require.Equal(t, "my own", string(must(os.ReadFile(filepath.Join(r.dir, "foreign")))[:6]))
+	require.Equal(t, "my own", string(startOf(t, filepath.Join(r.dir, "foreign"))[:6]))
 
 	// A host that comes back on a copy frees nothing that it holds in the device.
 	b := r.host("b").start()
-	stale := withStart("stale", must(os.ReadFile(r.device))[:len(header)])
+	stale := withStart("stale", startOf(t, r.device))
 	b.spawn("server", "").ready()
 	conn := must(a.dial(channel))
 	extents := func() int64 {

@@ -15,6 +15,7 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"example.com/rpcool/heap"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/short"
 	"example.com/rpcool/pm"
 	"example.com/rpcool/rpcool"
@@ -107,6 +108,9 @@ func TestRepliesPointIntoAPodsPool(t *testing.T) {
 }
 
 func TestAStoppedHostsTransactionIsNotRolledBack(t *testing.T) {
+	if !proctest.Apart(t) {
+		return
+	}
 	_, a, b := twoHosts(t)
 	pool, root := a.createBank()
 	staller := b.spawn("staller", "").ready()
@@ -120,6 +124,9 @@ func TestAStoppedHostsTransactionIsNotRolledBack(t *testing.T) {
 }
 
 func TestASurvivorRollsBackAFencedHost(t *testing.T) {
+	if !proctest.Apart(t) {
+		return
+	}
 	r := newRack(t)
 	a, b := r.host("a"), r.host("b; x")
 	// The fence program fails until the file "off" says that it can do its work.
@@ -158,6 +165,9 @@ func TestASurvivorRollsBackAFencedHost(t *testing.T) {
 }
 
 func TestAHostThatWakesEvictedStops(t *testing.T) {
+	if !proctest.Apart(t) {
+		return
+	}
 	_, a, b := twoHosts(t)
 	b.signal(syscall.SIGSTOP)
 	a.awaitState("b", "lost")

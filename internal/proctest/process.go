@@ -56,6 +56,7 @@ func Start(t testing.TB, cmd *exec.Cmd) *Process {
 
 // Launch is [Start] for a caller that will stop or kill the child itself.
 // It takes the command's input and output, and its standard error unless that is set.
+// Another thread forks, so the child inherits nothing that only the caller's has.
 func Launch(t testing.TB, cmd *exec.Cmd) (*Process, error) {
 	p := &Process{t: t, cmd: cmd, lines: make(chan string, 1024), ended: make(chan struct{})}
 	if cmd.Stderr == nil {

@@ -139,6 +139,14 @@ func TestRerun(t *testing.T) {
 	}
 }
 
+func TestApartMayChangeTheEnvironment(t *testing.T) {
+	if proctest.Apart(t) {
+		require.NotPanics(t, func() { t.Setenv("EXTRA", "") }) // as it does in a parallel test
+		return
+	}
+	require.Panics(t, func() { t.Setenv("EXTRA", "") })
+}
+
 func TestWhatAHostLacksFailsOnlyInCI(t *testing.T) {
 	for ci, want := range map[string]string{"": "^skip: .*no-such-program", "true": "^CI must run.*no-such-program"} {
 		t.Setenv("CI", ci)

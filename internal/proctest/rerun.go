@@ -30,6 +30,18 @@ func Rerun(t testing.TB, arg string) *exec.Cmd {
 // Rerunning reports whether [Rerun] started this process, and with what.
 func Rerunning() (arg string, ok bool) { return os.LookupEnv(rerunVariable) }
 
+// Apart is [testing.T.Parallel] for a test that spends seconds waiting, but changes its environment,
+// directory or globals. It runs the test in a process of its own, and reports whether this is that one.
+func Apart(t *testing.T) bool {
+	t.Helper()
+	if _, ok := Rerunning(); ok {
+		return true
+	}
+	t.Parallel()
+	RequirePass(t, Rerun(t, ""))
+	return false
+}
+
 // RequirePass is [RequirePassOf] a test with this one's name.
 func RequirePass(t testing.TB, cmd *exec.Cmd) {
 	t.Helper()
