@@ -52,6 +52,10 @@ func openPort(local netip.Addr) (best port, failure error) {
 		return best, errors.New("this host has no RDMA device")
 	}
 	for _, d := range unsafe.Slice(list, n) {
+		if d.transport_type != C.IBV_TRANSPORT_IB { // iWARP connects only through rdma_cm, and EFA has no reliable connections
+			failure = cmp.Or(failure, fmt.Errorf("RDMA device %s is neither InfiniBand nor RoCE", C.GoString(C.ibv_get_device_name(d))))
+			continue
+		}
 		device, err := C.ibv_open_device(d)
 		if device == nil {
 			failure = fmt.Errorf("open RDMA device %s: %w", C.GoString(C.ibv_get_device_name(d)), err)

@@ -11,7 +11,7 @@ import (
 // twoAdapters adds two devices with a link between them, which TestGuestCutLink cuts. A
 // device's packets to itself pass no link. The tests give up root, so they get a tc that has it.
 const twoAdapters = `
-	modprobe -a veth sch_netem
+	modprobe -a veth sch_netem sch_tbf
 	echo 1 >/proc/sys/net/ipv4/conf/all/accept_local
 	/lab/bin/ip link add end1 type veth peer name end2
 	for n in 1 2; do

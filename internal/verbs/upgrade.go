@@ -3,6 +3,7 @@
 package verbs
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -14,7 +15,11 @@ import (
 	"example.com/rpcool/internal/errs"
 )
 
-const proofTimeout = 2 * time.Second
+const (
+	proofTimeout = 2 * time.Second
+	// proofBytes fill a packet of any MTU. The ports' own say nothing of the switches between them.
+	proofBytes = 128 << maxMTU
+)
 
 var longAgo = time.Unix(1, 0)
 
@@ -89,12 +94,13 @@ func (c *Conn) prove() error {
 		defer c.mu.Unlock()
 		c.fail(fmt.Errorf("nothing arrived in %v", proofTimeout))
 	})
-	nonce := c.pair.own.Nonce
-	_, err := c.Write(nonce[:])
+	proof := func(h hello) []byte { return bytes.Repeat(h.Nonce[:], proofBytes/len(h.Nonce)) }
+	_, err := c.Write(proof(c.pair.own))
+	got := make([]byte, proofBytes)
 	if err == nil {
-		_, err = io.ReadFull(c, nonce[:])
+		_, err = io.ReadFull(c, got)
 	}
-	if inTime := timer.Stop(); err == nil && (!inTime || nonce != c.pair.peer.Nonce) {
+	if inTime := timer.Stop(); err == nil && (!inTime || !bytes.Equal(got, proof(c.pair.peer))) {
 		err = errors.New("the answer was late or wrong")
 	}
 	if err != nil {

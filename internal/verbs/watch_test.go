@@ -18,25 +18,32 @@ import (
 // slack is for an emulated machine on a busy host.
 const slack = 3 * time.Second
 
-// connectOverLink joins the devices of twoAdapters.
-func connectOverLink(t *testing.T) (a, b *Conn) {
+// tcpOverLink has its ends on the devices of twoAdapters.
+func tcpOverLink(t *testing.T) (client, server net.Conn) {
 	l := listen(t, "10.2.0.1")
 	dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.IPv4(10, 2, 0, 2)}}
-	a, b, errA, errB := upgradeBoth(t, must(dialer.Dial("tcp", l.Addr().String())), must(l.Accept()))
+	client, server = must(dialer.Dial("tcp", l.Addr().String())), must(l.Accept())
+	t.Cleanup(func() { _, _ = client.Close(), server.Close() }) // a Conn may have
+	return client, server
+}
+
+func connectOverLink(t *testing.T) (a, b *Conn) {
+	client, server := tcpOverLink(t)
+	a, b, errA, errB := upgradeBoth(t, client, server)
 	require.NoError(t, errA)
 	require.NoError(t, errB)
 	require.NotEqual(t, a.pair.own.GID, b.pair.own.GID)
 	return a, b
 }
 
-// cutLink drops all packets without a word until the test ends. The tethers' pass through lo.
-func cutLink(t *testing.T) {
+// impairLink gives all packets to a queueing discipline until the test ends. The tethers' pass through lo.
+func impairLink(t *testing.T, discipline ...string) {
 	tc := func(args ...string) {
 		out, err := exec.Command("/tmp/tc", args...).CombinedOutput()
 		require.NoError(t, err, "%s", out)
 	}
 	for _, device := range []string{"lo", "end1", "end2"} {
-		tc("qdisc", "add", "dev", device, "root", "netem", "loss", "100%")
+		tc(append([]string{"qdisc", "add", "dev", device, "root"}, discipline...)...)
 		t.Cleanup(func() { tc("qdisc", "del", "dev", device, "root") })
 	}
 }
@@ -52,6 +59,12 @@ func requireGone(t *testing.T, deadline time.Time, why string, blocked map[strin
 			assert.Fail(t, "it still waits", name)
 		}
 	}
+}
+
+func TestGuestFallbackIfOnlySmallPacketsPass(t *testing.T) {
+	client, server := tcpOverLink(t)
+	impairLink(t, "tbf", "rate", "100mbit", "burst", "600", "limit", "100000")
+	requireFallback(t, client, server, "a trial transfer")
 }
 
 func TestGuestCutLink(t *testing.T) {
@@ -74,7 +87,7 @@ func TestGuestCutLink(t *testing.T) {
 		require.Empty(t, done, name)
 	}
 
-	cutLink(t)
+	impairLink(t, "netem", "loss", "100%")
 	cut := time.Now()
 	blocked["a Read's fetch"] = reading(offered, make([]byte, 1))
 	requireGone(t, cut.Add(10*time.Second+slack), "retry counter exceeded", blocked)
