@@ -29,6 +29,7 @@ type clientCall struct {
 func (c *clientCall) begin(ctx context.Context, desc *grpc.StreamDesc) (context.Context, error) {
 	c.recvBytes, c.sendBytes = defaultRecvBytes, defaultSendBytes
 	var creds credentials.PerRPCCredentials
+	var subtype string
 	for _, o := range c.opts {
 		switch o := o.(type) {
 		case grpc.MaxRecvMsgSizeCallOption:
@@ -42,10 +43,11 @@ func (c *clientCall) begin(ctx context.Context, desc *grpc.StreamDesc) (context.
 		case grpc.ForceCodecCallOption, grpc.ForceCodecV2CallOption, grpc.CustomCodecCallOption:
 			return nil, errCodec
 		case grpc.ContentSubtypeCallOption:
-			if o.ContentSubtype != "proto" {
-				return nil, errCodec
-			}
+			subtype = o.ContentSubtype
 		}
+	}
+	if subtype != "" && subtype != "proto" {
+		return nil, errCodec
 	}
 	md, _ := metadata.FromOutgoingContext(ctx)
 	if err := validate(md); err != nil {

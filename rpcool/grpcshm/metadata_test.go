@@ -185,5 +185,7 @@ var metadataScenarios = []scenario{
 			r.note(r.line())
 		}
 		r.differs("Internal", "Unimplemented", code(call(r.ctx, 0, 0, grpc.CallContentSubtype("json"))))
+		r.see("<nil>", call(r.ctx, 0, 0, grpc.CallContentSubtype("json"), grpc.CallContentSubtype("")))
+		r.note(r.line())
 	})},
 }
