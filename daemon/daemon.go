@@ -137,6 +137,9 @@ func (d *Daemon) start(ctx context.Context) (err error) {
 	if err := errors.Join(d.setLimits(), d.lockPaths(), d.checkTiers()); err != nil {
 		return err
 	}
+	if err := checkVersion(d.cfg.Data); err != nil {
+		return err
+	}
 	if err := d.monitor.listen(); err != nil {
 		return err
 	}

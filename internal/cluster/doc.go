@@ -24,6 +24,7 @@
 // All are under the prefix and "/v1/". INDEX has four digits and SEAT two.
 //
 //	epoch                   random; the one key that outlasts every host
+//	retired                 a later version of the keys; only a later release writes it
 //	hosts/HOST              "RUN ADDRESS LABEL", the record; written at each registration
 //	live/HOST               "RUN HOST", leased
 //	gone/HOST               "left" or "evicted", until the host registers again

@@ -6,13 +6,15 @@ import (
 	"strings"
 )
 
-// keyVersion changes with the meaning of any key or value.
+// keyVersion changes with the meaning of any key or value. Hosts of two versions would not
+// see each other's addresses, so a later one must first write this one's retired key.
 const keyVersion = "/v1/"
 
 // keyspace is what all of a cluster's keys start with. The package comment lists them.
 type keyspace string
 
 func (k keyspace) epoch() string           { return string(k) + "epoch" }
+func (k keyspace) retired() string         { return string(k) + "retired" }
 func (k keyspace) host(id string) string   { return string(k) + "hosts/" + id }
 func (k keyspace) live(id string) string   { return string(k) + "live/" + id }
 func (k keyspace) gone(id string) string   { return string(k) + "gone/" + id }

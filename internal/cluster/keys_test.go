@@ -7,6 +7,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.etcd.io/etcd/api/v3/mvccpb"
 
+	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/window"
 )
 
@@ -56,6 +57,15 @@ func TestKeysOfVersion1(t *testing.T) {
 		"/rpcool/v1/pods/rack/extents/0000": "device a",
 		"/rpcool/v1/pods/rack/extents/0001": "pod rack",
 	}, got)
+}
+
+func TestAClusterOfALaterVersionIsRefused(t *testing.T) {
+	cli := newEtcd(t)
+	_, err := cli.Put(t.Context(), "/rpcool/v1/retired", "2")
+	require.NoError(t, err)
+	_, err = Join(t.Context(), cli, Config{Host: "a"})
+	require.ErrorIs(t, err, errs.Version)
+	require.Len(t, dump(t, cli, keyPrefix), 1)
 }
 
 func FuzzLayout(f *testing.F) {

@@ -19,9 +19,12 @@ import (
 func (h *Host) register(ctx context.Context) error {
 	k, id := h.keys, h.self.host
 	for !h.isEvicted() {
-		kvs, err := h.read(ctx, k.epoch(), k.host(id), k.gone(id), k.live(id))
+		kvs, err := h.read(ctx, k.epoch(), k.host(id), k.gone(id), k.live(id), k.retired())
 		if err != nil {
 			return err
+		}
+		if kvs[4] != nil {
+			return errs.Version.Errorf("the cluster has left the keys under %s for version %.32s; use a later release", k, kvs[4].Value)
 		}
 		epoch, record, gone, live := string(kvs[0].GetValue()), kvs[1], kvs[2], kvs[3]
 		ours := string(record.GetValue()) == h.record
