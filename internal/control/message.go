@@ -13,7 +13,7 @@ import (
 	"example.com/rpcool/internal/errs"
 )
 
-// Version covers the frames, and the layouts of queues, ledgers, heaps, tallies and pools' locks.
+// Version covers the frames, and all else that programs share with each other or with a daemon. docs/format.md lists that.
 const Version = 1
 
 // Op is a message's purpose. Append, never reorder.

@@ -13,6 +13,7 @@ func TestNumbersAreFixed(t *testing.T) {
 	for number, k := range []Kind{
 		None, NoDaemon, Version, Protocol, BadName, NameTaken, UnknownChannel, Denied, Limit, Window, Closed,
 		PeerGone, ShuttingDown, Busy, UnknownMethod, TypeMismatch, Unshareable, BadPointer, Full, Panic, Unsupported,
+		NotFound, Damaged, Storage, Unsealed, NoCluster, Quota, Unlogged, Freed, kindCount,
 	} {
 		require.EqualValues(t, number, k)
 	}

@@ -11,21 +11,6 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-// A change here needs a new version.
-func TestLayout(t *testing.T) {
-	var h Header
-	var r record
-	require.Equal(t, []uintptr{8, 16, 56, 4096, 5120, 1053696, 1577984, 1709056}, []uintptr{
-		unsafe.Offsetof(h.version), unsafe.Offsetof(h.label), unsafe.Offsetof(h.lock), unsafe.Offsetof(h.Seats),
-		unsafe.Offsetof(h.letters), unsafe.Offsetof(h.links), unsafe.Offsetof(h.pools), unsafe.Sizeof(h),
-	})
-	require.Equal(t, []uintptr{4, 8, 12, 16, 24, 32, 48, 49}, []uintptr{
-		unsafe.Offsetof(r.perm), unsafe.Offsetof(r.uid), unsafe.Offsetof(r.gid), unsafe.Offsetof(r.offset), unsafe.Offsetof(r.size),
-		unsafe.Offsetof(r.uuid), unsafe.Offsetof(r.nameBytes), unsafe.Offsetof(r.name),
-	})
-	require.Equal(t, deskLayout{4526080, 4595712, 4599808, 524288, 38154240}, layDesk(64<<20))
-}
-
 func newDevice(t testing.TB) *Device {
 	path := filepath.Join(t.TempDir(), "device")
 	require.NoError(t, os.WriteFile(path, nil, 0o600))

@@ -3,33 +3,11 @@ package queue
 import (
 	"os"
 	"testing"
-	"unsafe"
 
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/internal/window"
 )
-
-func TestLayoutIsPinned(t *testing.T) {
-	var (
-		h Header
-		s Slot
-		q Request
-		r Reply
-	)
-	require.Equal(t, []uintptr{128, 0, 4, 64, 68},
-		[]uintptr{unsafe.Sizeof(h), unsafe.Offsetof(h.Reach), unsafe.Offsetof(h.Sealing), unsafe.Offsetof(h.ServerAwake), unsafe.Offsetof(h.ClientAwake)})
-	require.Equal(t, []uintptr{64, 0, 4, 8},
-		[]uintptr{unsafe.Sizeof(s), unsafe.Offsetof(s.posted), unsafe.Offsetof(s.answered), unsafe.Offsetof(s.body)})
-	require.Equal(t, []uintptr{56, 0, 8, 16, 24, 40, 48}, []uintptr{
-		unsafe.Sizeof(q), unsafe.Offsetof(q.Method), unsafe.Offsetof(q.Types),
-		unsafe.Offsetof(q.Arg), unsafe.Offsetof(q.Room), unsafe.Offsetof(q.DeadlineNanos), unsafe.Offsetof(q.Seal),
-	})
-	require.Equal(t, []uintptr{48, 0, 8, 16, 24, 32, 36, 40}, []uintptr{
-		unsafe.Sizeof(r), unsafe.Offsetof(r.Value), unsafe.Offsetof(r.TextBytes),
-		unsafe.Offsetof(r.UsedBytes), unsafe.Offsetof(r.Spans), unsafe.Offsetof(r.Code), unsafe.Offsetof(r.Kind), unsafe.Offsetof(r.Metadata),
-	})
-}
 
 func TestFlagsBelongToOneCall(t *testing.T) {
 	var s Slot

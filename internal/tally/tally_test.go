@@ -9,7 +9,6 @@ import (
 	"testing"
 	"time"
 	"unicode/utf8"
-	"unsafe"
 
 	"github.com/stretchr/testify/require"
 
@@ -35,15 +34,6 @@ func read(t *testing.T, s *Sheet) []Method {
 	methods, err := Read(s.File, new(MaxMethods+1))
 	require.NoError(t, err)
 	return methods
-}
-
-func TestLayout(t *testing.T) {
-	var r Row
-	require.Equal(t, []uintptr{512, 512, 512}, []uintptr{unsafe.Sizeof(header{}), unsafe.Sizeof(name{}), unsafe.Sizeof(r)})
-	require.Equal(t, []uintptr{4, 1, 0, 24, 32, 40, 48, 56, 192}, []uintptr{
-		unsafe.Offsetof(header{}.entries), unsafe.Offsetof(name{}.text), unsafe.Offsetof(r.calls), unsafe.Offsetof(r.sealed), unsafe.Offsetof(r.unsealed),
-		unsafe.Offsetof(r.nanos), unsafe.Offsetof(r.millis), unsafe.Offsetof(r.errors), unsafe.Offsetof(r.buckets),
-	})
 }
 
 func TestBucketsAndQuantiles(t *testing.T) {

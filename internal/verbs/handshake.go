@@ -21,6 +21,9 @@ const (
 
 	maxMTU = 5 // IBV_MTU_4096
 	mask24 = 1<<24 - 1
+
+	// proofBytes fill a packet of any MTU. The ports' own say nothing of the switches between them.
+	proofBytes = 128 << maxMTU
 )
 
 // hello says how to reach a queue pair and its ring. The fields are in wire order.

@@ -15,11 +15,7 @@ import (
 	"example.com/rpcool/internal/errs"
 )
 
-const (
-	proofTimeout = 2 * time.Second
-	// proofBytes fill a packet of any MTU. The ports' own say nothing of the switches between them.
-	proofBytes = 128 << maxMTU
-)
+const proofTimeout = 2 * time.Second
 
 var longAgo = time.Unix(1, 0)
 
