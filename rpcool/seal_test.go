@@ -215,6 +215,32 @@ func TestABufferKeptSealed(t *testing.T) {
 	require.True(t, writable(again))
 }
 
+func TestARefusedUnsealChangesNothing(t *testing.T) {
+	server, conn := connectSealed(t)
+	kept, other := newBuffer(t, conn), newBuffer(t, conn)
+	in, otherIn := must(heap.Clone(kept, list(3))), must(heap.Clone(other, list(2)))
+	require.NoError(t, kept.Seal())
+	ctx, cancel := context.WithCancel(t.Context())
+	call := must(hold.Start(ctx, kept, in))
+	server.expect("holding")
+	cancel()
+	require.ErrorIs(t, failure(call.Wait()), context.Canceled)
+	require.ErrorIs(t, kept.Unseal(), rpcool.ErrBusy)
+
+	ctx = bounded(t)
+	require.EqualValues(t, 3, *must(sum.Call(ctx, other, otherIn)))
+	require.True(t, writable(otherIn))
+	must(release.Invoke(ctx, conn, nil))
+	server.expect("held 3")
+	for range 100 { // their releases must not take the kept seal along
+		require.EqualValues(t, 3, *must(sum.Call(ctx, other, otherIn)))
+	}
+	require.False(t, writable(in))
+	require.EqualValues(t, 6, *must(sum.Call(ctx, kept, in)))
+	require.Eventually(t, func() bool { return kept.Unseal() == nil }, patience, time.Millisecond)
+	require.True(t, writable(in))
+}
+
 func TestSealedMethodsThatComeLate(t *testing.T) {
 	_, conn := connectSealed(t)
 	must(addLate.Invoke(bounded(t), conn, nil))

@@ -70,7 +70,7 @@ func (w *Warden) Revoke(r mem.Range) {
 	for i := range w.grants {
 		if w.grants[i] == r {
 			w.grants[i] = mem.Range{}
-			w.ledger.grants[i].size.Store(0)
+			w.ledger.grants[i].store(mem.Range{})
 		}
 	}
 }

@@ -13,6 +13,7 @@
 //
 // The receiver holds an entry and then looks for grants; the daemon writes a grant
 // and then looks for held entries. So at least one of them gives way.
+// internal/models has the protocol, step for step.
 //
 // The layout is part of the control protocol's version.
 package ledger
@@ -53,33 +54,37 @@ type Ledger struct {
 	entries     [maxEntries]entry
 }
 
-// span is a shared mem.Range. It is empty while its size is 0.
-type span struct{ base, size mem.Shared64 }
+// span is the pages of a shared mem.Range, or 0 for none. It is one word, so that no
+// reader meets the base of one range with the size of another.
+//
+//	bits 0-28   how many
+//	bits 29-63  the first, in the address space
+type span struct{ word mem.Shared64 }
+
+const spanCountBits = 29
 
 func (s *span) load() mem.Range {
-	size := s.size.Load()
-	return mem.Range{Base: uintptr(s.base.Load()), Size: uintptr(size)}
+	w := uintptr(s.word.Load())
+	return mem.Range{Base: w >> spanCountBits * mem.PageBytes, Size: w & (1<<spanCountBits - 1) * mem.PageBytes}
 }
 
+// store takes a range that starts a page.
 func (s *span) store(r mem.Range) {
-	s.base.Store(uint64(r.Base))
-	s.size.Store(uint64(r.Size))
+	s.word.Store(uint64(r.Base/mem.PageBytes<<spanCountBits | mem.AlignUp(r.Size, mem.PageBytes)/mem.PageBytes))
 }
 
-func (s *span) overlaps(r mem.Range) bool {
-	own := s.load()
-	return own.Size > 0 && own.Overlaps(r)
-}
+func (s *span) overlaps(r mem.Range) bool { return overlap(s.load(), r) }
 
 type grant struct {
 	span
 	serial mem.Shared64 // rises before the span is stored
 }
 
-// pending reports whether a grant over any of r may still be used.
+// pending reports whether a grant over any of r may still be used. It reads the serial
+// first, or it could take a used grant's span for that of the next one in its place.
 func (l *Ledger) pending(r mem.Range) bool {
 	for i := range l.grants {
-		if g := &l.grants[i]; g.overlaps(r) && g.serial.Load() != l.used[i].Load() {
+		if g := &l.grants[i]; g.serial.Load() != l.used[i].Load() && g.overlaps(r) {
 			return true
 		}
 	}
@@ -90,7 +95,6 @@ type entry struct {
 	span
 	holds  mem.Shared32
 	broken mem.Shared32 // the daemon has been asked for a grant over it
-	_      uint64
 }
 
 // FileBytes is the size of a ledger's file, which is sparse.

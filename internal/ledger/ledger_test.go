@@ -2,6 +2,8 @@ package ledger
 
 import (
 	"os"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"unsafe"
 
@@ -17,14 +19,14 @@ import (
 func TestLayout(t *testing.T) {
 	var l Ledger
 	var e entry
-	require.Equal(t, []uintptr{0, 4, 64, 448, 464, 2496, 2624, 2688}, []uintptr{
+	require.Equal(t, []uintptr{0, 4, 64, 320, 336, 2368, 2496, 2560}, []uintptr{
 		unsafe.Offsetof(l.Confined), unsafe.Offsetof(l.Deserted), unsafe.Offsetof(l.grants),
 		unsafe.Offsetof(l.methodCount), unsafe.Offsetof(l.methods), unsafe.Offsetof(l.used), unsafe.Offsetof(l.reach), unsafe.Offsetof(l.entries),
 	})
-	require.Equal(t, []uintptr{0, 8, 16, 20, 32}, []uintptr{
-		unsafe.Offsetof(e.base), unsafe.Offsetof(e.size), unsafe.Offsetof(e.holds), unsafe.Offsetof(e.broken), unsafe.Sizeof(e),
+	require.Equal(t, []uintptr{0, 8, 12, 16}, []uintptr{
+		unsafe.Offsetof(e.word), unsafe.Offsetof(e.holds), unsafe.Offsetof(e.broken), unsafe.Sizeof(e),
 	})
-	require.EqualValues(t, 282_624, FileBytes)
+	require.EqualValues(t, 143_360, FileBytes)
 	require.EqualValues(t, ioctlProcmapQuery>>16&0x3fff, unsafe.Sizeof(procmapQuery{}))
 }
 
@@ -40,6 +42,16 @@ func TestClaimLayout(t *testing.T) {
 		require.Equal(t, claim, NewClaim(largestHeap, bytes))
 		require.Equal(t, bytes, claim.Bytes(largestHeap))
 	}
+}
+
+func TestASpanHoldsAnyPagesOfAHeap(t *testing.T) {
+	var s span
+	for _, r := range []mem.Range{{}, largestHeap, {Base: 1<<47 - mem.PageBytes, Size: mem.PageBytes}} {
+		s.store(r)
+		require.Equal(t, r, s.load())
+	}
+	s.store(mem.Range{Base: window.Base, Size: mem.PageBytes + 8})
+	require.Equal(t, mem.Range{Base: window.Base, Size: 2 * mem.PageBytes}, s.load())
 }
 
 func FuzzClaimBytes(f *testing.F) {
@@ -176,4 +188,63 @@ func TestGrantsThatCouldNotBeRetiredAreRefused(t *testing.T) {
 	require.False(t, p.Grant(p.pages(0, 1)), "the ledger is full")
 	p.Revoke(p.pages(maxGrants, 1))
 	require.True(t, p.Grant(p.pages(0, 1)))
+}
+
+func TestAReusedEntryNeverCoversWhatLiesBetween(t *testing.T) {
+	p := newParties(t)
+	var done atomic.Bool
+	var holder sync.WaitGroup
+	holder.Go(func() {
+		defer done.Store(true)
+		for i := range 100_000 {
+			bytes := []mem.Range{p.pages(2, 2), p.pages(0, 1)}[i%2]
+			ticket, _, _ := p.Hold(0, bytes, Finding{})
+			p.Complete(ticket)
+		}
+	})
+	defer holder.Wait()
+	for !done.Load() {
+		if p.Held(p.pages(1, 1)) {
+			t.Fatal("the base of one seal was read with the size of another")
+		}
+	}
+}
+
+// newSender has three pages that it has sealed one by one, and whose middle one is held.
+func newSender(t *testing.T, threshold int) (_ *Sender, _ *Receiver, held Ticket, pages [3]mem.Range) {
+	p := newParties(t)
+	memory := must(unix.Mmap(-1, 0, 3*mem.PageBytes, readWrite, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS))
+	t.Cleanup(func() { require.NoError(t, unix.Munmap(memory)) })
+	s := NewSender(p.Ledger, false, threshold)
+	for i := range pages {
+		pages[i] = mem.Range{Base: mem.Addr(&memory[i*mem.PageBytes]), Size: mem.PageBytes}
+		require.NoError(t, s.Seal(pages[i]))
+	}
+	held, _, err := p.Hold(Kept, pages[1], Finding{})
+	require.NoError(t, err)
+	return s, p.Receiver, held, pages
+}
+
+func TestASealThatCouldNotBeReleasedJoinsNoBatch(t *testing.T) {
+	s, r, held, pages := newSender(t, 1)
+	require.ErrorIs(t, s.Release(pages[1].Base), errs.Busy)
+	require.False(t, must(s.Finish(pages[0].Base)))
+	r.Complete(held)
+	require.False(t, must(s.Finish(pages[2].Base)))
+	require.NoError(t, r.Verify(pages[1]), "its owner takes it to be sealed")
+	require.NoError(t, s.Release(pages[1].Base))
+	require.ErrorIs(t, r.Verify(pages[1]), errs.Unsealed)
+}
+
+// The server may come to a cancelled call only after its buffer was unsealed.
+func TestABatchIsReleasedAroundPagesThatAreHeld(t *testing.T) {
+	s, r, held, pages := newSender(t, 2)
+	r.Complete(held)
+	require.NoError(t, s.Release(pages[1].Base))
+	_, _, err := r.Hold(Kept, pages[1], Finding{})
+	require.NoError(t, err)
+	require.True(t, must(s.Finish(pages[0].Base)))
+	require.False(t, must(s.Finish(pages[2].Base)))
+	require.ErrorIs(t, r.Verify(pages[0]), errs.Unsealed)
+	require.ErrorIs(t, r.Verify(pages[2]), errs.Unsealed)
 }

@@ -76,6 +76,7 @@ func (s *Sender) Finish(base uintptr) (waits bool, _ error) {
 }
 
 // Release makes the seal at base, if there is one, writable now, and its batch with it.
+// After an error the seal stays until the next Release of it.
 func (s *Sender) Release(base uintptr) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -83,9 +84,12 @@ func (s *Sender) Release(base uintptr) error {
 		return nil
 	}
 	err := s.flush()
-	if _, left := s.find(base); !left {
+	i, left := s.find(base)
+	if !left {
 		return nil // another's failure is for its owner to meet
 	}
+	s.seals[i].deferred = false
+	s.deferred--
 	return err
 }
 
@@ -99,22 +103,27 @@ func (s *Sender) complete(base uintptr) bool {
 }
 
 // flush releases the deferred seals. One call serves those with no other seal
-// between them, since what else is there is writable already.
+// between them, since what else is there is writable already. If that is refused,
+// the rest go one by one: a cancelled call may hold pages among them.
 func (s *Sender) flush() (err error) {
 	left := s.seals[:0]
-	for rest := s.seals; len(rest) > 0; {
+	for rest, most := s.seals, len(s.seals); len(rest) > 0; {
 		n := 0
-		for n < len(rest) && rest[n].deferred {
+		for n < min(len(rest), most) && rest[n].deferred {
 			n++
 		}
 		if n == 0 {
 			left, rest = append(left, rest[0]), rest[1:]
 			continue
 		}
-		if failure := s.release(mem.Range{Base: rest[0].Base, Size: rest[n-1].End() - rest[0].Base}); failure != nil {
-			left, err = append(left, rest[:n]...), failure
-		} else {
+		switch failure := s.release(mem.Range{Base: rest[0].Base, Size: rest[n-1].End() - rest[0].Base}); {
+		case failure == nil:
 			s.deferred -= n
+		case n > 1:
+			most = 1
+			continue
+		default:
+			left, err = append(left, rest[0]), failure
 		}
 		rest = rest[n:]
 	}
@@ -123,14 +132,16 @@ func (s *Sender) flush() (err error) {
 }
 
 func (s *Sender) release(r mem.Range) error {
-	if s.Held(r) {
-		return errs.Busy.Errorf("the server has not finished with the sealed pages %v", r)
+	var err error = unix.EPERM // as the daemon would say
+	if !s.Held(r) {
+		err = mprotect(r, unix.PROT_READ|unix.PROT_WRITE)
 	}
-	err := mprotect(r, unix.PROT_READ|unix.PROT_WRITE)
 	if err == nil && s.confined && !s.witnessed(r) {
 		_ = mprotect(mem.Range{Base: r.Base}, unix.PROT_READ|unix.PROT_WRITE) // tells the daemon that the grant is used
 	}
 	switch {
+	case errors.Is(err, unix.EPERM):
+		return errs.Busy.Errorf("the server has not finished with the sealed pages %v", r)
 	case errors.Is(err, unix.ENOSYS):
 		return errs.NoDaemon.Errorf("the daemon that confined this process has gone, so its seals cannot be released; restart the process")
 	case err != nil:
