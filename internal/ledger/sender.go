@@ -196,8 +196,13 @@ func (s *Sender) Forsake() {
 	s.seals, s.deferred = nil, 0
 }
 
+// mprotect waits for the daemon in a confined process, and a C program's signal handler may interrupt that.
 func mprotect(r mem.Range, prot uintptr) error {
-	if _, _, errno := unix.Syscall(unix.SYS_MPROTECT, r.Base, r.Size, prot); errno != 0 {
+	errno := unix.EINTR
+	for errno == unix.EINTR {
+		_, _, errno = unix.Syscall(unix.SYS_MPROTECT, r.Base, r.Size, prot)
+	}
+	if errno != 0 {
 		return errno
 	}
 	return nil
