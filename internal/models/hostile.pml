@@ -51,15 +51,44 @@ active proctype Client() {
 
 /* Guard.answer */
 proctype Daemon() {
-	byte asked, r, i, seen, place;
+	byte asked, r, thread, latest, latestThread, i, seen, place;
 	do
-	:: atomic { asked < ASKS && (stalled[0] == 0 || stalled[THREADS - 1] == 0) -> asked++; choose(r) }
+	:: atomic {
+			asked < ASKS && (stalled[0] == 0 || stalled[THREADS - 1] == 0);
+			if
+			:: stalled[0] == 0
+#if THREADS > 1
+			:: stalled[1] == 0 -> thread = 1
+#endif
+			fi;
+			asked++;
+			choose(r);
+			/* warden.grant */
+#ifdef REVOKING_FOR_ANY_THREAD
+			latestThread = thread;
+#endif
+			each(GRANTS) { grant[k] = (grant[k] == r && r == latest && thread == latestThread -> 0 : grant[k]) }
+			k = 0
+		}
 		decide(r);
-		if
-		:: d_step { place < GRANTS; stalled[stalled[0] != 0] = r; r = 0; place = 0 }
-		:: d_step { place < GRANTS; grant[place] = 0; r = 0; place = 0 } /* the thread was killed */
-		:: d_step { place == GRANTS; r = 0; place = 0 }
-		fi
+		atomic {
+			if
+			:: place < GRANTS ->
+				latest = r;
+				latestThread = thread;
+				if
+				:: stalled[thread] = r
+				:: grant[place] = 0 /* the thread was killed */
+				:: skip /* the kernel dropped the answer */
+				fi
+			:: else
+			fi;
+			latest = (asked < ASKS -> latest : 0);
+			latestThread = (asked < ASKS -> latestThread : 0);
+			r = 0;
+			thread = 0;
+			place = 0
+		}
 	:: asked == ASKS && (grant[0] != 0 || grant[GRANTS - 1] != 0) -> retire() /* an empty mprotect */
 	od
 }

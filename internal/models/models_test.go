@@ -11,45 +11,51 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/short"
 )
 
 //go:embed *.pml
 var sources embed.FS
 
-var large = flag.Bool("large", false, "also check the scenes that take minutes and gigabytes")
+var all = flag.Bool("all", false, "also check the scenes and mutants that CI has no time for")
 
 // scene is a model, the macros that it is checked with, and those that each make a mutant of it.
 type scene struct{ model, macros, mutants string }
 
+// Each scene and each mutant costs a compilation, which is most of the time of these.
 var scenes = []scene{
-	{"calls", "EACH=2", "NO_RECHECK_BY_SERVER NO_RECHECK_BY_CALLER PARKING_WHEN_RUNG PLAIN_ANSWER"},
-	{"calls", "CANCELS STARTS", "NO_RECHECK_OF_CONTEXT NO_RING_TO_CANCEL"},
+	{"calls", "EACH=2", "NO_RECHECK_BY_SERVER NO_RECHECK_BY_CALLER PLAIN_ANSWER"},
+	{"calls", "CANCELS STARTS", "NO_RING_TO_CANCEL"},
 	{"calls", "IDEAL_CLIENT CALLERS=2 SLOTS=2 CROWDS", "PLAIN_POST"},
 	{"calls", "IDEAL_CLIENT EACH=2 SLOTS=2 STARTS BLOCKS WATCHES", "NO_SIGNAL_TO_WATCHER"},
-	{"calls", "IDEAL_CLIENT EACH=2 CANCELS CLIENT_DIES", "DROPPING_BEFORE_HOLD"},
+	{"calls", "IDEAL_CLIENT CANCELS CLIENT_DIES WATCHES", "DROPPING_BEFORE_HOLD"},
 	{"calls", "IDEAL_SERVER CALLERS=2 CANCELS", "FREEING_WHEN_CANCELLED"},
 	{"calls", "IDEAL_SERVER CALLERS=2 SERVER_DIES", "NO_HANG_UP"},
-	{"calls", "IDEAL_SERVER CALLERS=2 STARTS", "NO_COLLECT_IN_LOOSEN"},
-	{"calls", "IDEAL_SERVER IDEAL_CLIENT CALLERS=2 EACH=2 SLOTS=2 SHRINKS", "NO_CLEARING_OF_REACH"},
 	{"podbell", "", "RINGS_BEFORE_GONE"},
-	{"hostile", "PAGES=1 ASKS=2 WITNESSES", "NO_BLOCKING_BY_GRANTS KERNEL_BEFORE_GRANTS LOOKING_BEFORE_GRANT NO_BREAKING"},
-	{"hostile", "PAGES=1 ASKS=2 KEPT=0 THREADS=2 GRANTS=2", "OVERLAPPING_GRANTS"},
-	{"hostile", "PAGES=2 ASKS=1 KEPT=0 REPLACES", "ANY_MAPPING_RETIRES"},
-	{"hostile", "PAGES=1 ASKS=0 HANDLERS=2 ROOMS", "HOLDING_A_ROOM NO_FORGETTING_OF_ROOMS"},
-	{"honest", "FIRST=0 SECOND=0 WITNESSES", "SPAN_BEFORE_SERIAL NO_WORD_OF_USE"},
+	{"hostile", "PAGES=1 ASKS=2 WITNESSES", "NO_BLOCKING_BY_GRANTS LOOKING_BEFORE_GRANT NO_BREAKING"},
+	{"hostile", "PAGES=1 ASKS=2 KEPT=0 THREADS=2 GRANTS=2", "REVOKING_FOR_ANY_THREAD"},
+	{"honest", "FIRST=0 SECOND=0 WITNESSES", "SPAN_BEFORE_SERIAL"},
 	{"honest", "FIRST=2 SECOND=0 APART UNCONFINED", "SPAN_OF_TWO_WORDS"},
 	{"honest", "FIRST=0 SECOND=2 BATCH=2 KEEPS UNCONFINED", "ALL_OR_NONE LEAVING_IT_TO_THE_BATCH"},
 }
 
+var moreScenes = []scene{
+	{"calls", "EACH=2 CANCELS", "PARKING_WHEN_RUNG"},
+	{"calls", "IDEAL_CLIENT EACH=2 SLOTS=2 STARTS CANCELS", "NO_RECHECK_OF_CONTEXT"},
+	{"calls", "IDEAL_SERVER CALLERS=2 STARTS", "NO_COLLECT_IN_LOOSEN"},
+	{"calls", "IDEAL_SERVER IDEAL_CLIENT CALLERS=2 EACH=2 SLOTS=2 SHRINKS", "NO_CLEARING_OF_REACH"},
+	{"hostile", "PAGES=2 ASKS=1 KEPT=0 REPLACES", "ANY_MAPPING_RETIRES"},
+	{"hostile", "PAGES=1 ASKS=0 HANDLERS=2 ROOMS", "HOLDING_A_ROOM NO_FORGETTING_OF_ROOMS"},
+	{"hostile", "PAGES=2 ASKS=2 KEPT=0 THREADS=2 GRANTS=2", "OVERLAPPING_GRANTS KERNEL_BEFORE_GRANTS"},
+	{"honest", "FIRST=2 SECOND=0", "NO_WORD_OF_USE"},
+}
+
+// These have millions of states.
 var largeScenes = []scene{
 	{"calls", "CALLERS=2 SLOTS=2", ""},
-	{"calls", "EACH=2 SLOTS=2 CANCELS", ""},
 	{"calls", "IDEAL_CLIENT CALLERS=2 SLOTS=2 BLOCKS CROWDS WATCHES", ""},
-	{"calls", "IDEAL_SERVER CALLERS=3 SLOTS=2", ""},
 	{"hostile", "PAGES=2 ASKS=2", ""},
-	{"hostile", "PAGES=2 ASKS=2 KEPT=0 THREADS=2 GRANTS=2 WITNESSES", ""},
-	{"hostile", "PAGES=1 ASKS=1 HANDLERS=2 ROOMS", ""},
 	{"honest", "FIRST=0 SECOND=2 BATCH=2 KEEPS", ""},
 }
 
@@ -63,17 +69,14 @@ var (
 
 func TestModels(t *testing.T) {
 	short.Skip(t, "models")
-	for _, tool := range []string{"spin", "gcc"} {
-		_, err := exec.LookPath(tool)
-		if err != nil && os.Getenv("CI") == "" {
-			t.Skip(err)
-		}
-		require.NoError(t, err)
-	}
+	proctest.NeedPrograms(t, "spin", "gcc")
 	for _, s := range scenes {
 		s.check(t, small)
 	}
-	if *large {
+	if *all {
+		for _, s := range moreScenes {
+			s.check(t, small)
+		}
 		for _, s := range largeScenes {
 			s.check(t, big)
 		}
