@@ -30,7 +30,7 @@ func (b *byteSize) String() string {
 
 func (b *byteSize) Set(text string) error {
 	n, err := humanize.ParseBytes(text)
-	if err != nil || n == 0 || n > 1<<60 {
+	if err != nil || n == 0 || n > 1<<60 || strings.Contains(text, ",") { // ParseBytes takes 1,5 for 15
 		return errors.New("give a size above 0, such as 512MiB or 2TiB")
 	}
 	*b = byteSize(n)
