@@ -2,6 +2,7 @@ package export_test
 
 import (
 	"bytes"
+	"compress/gzip"
 	"encoding/binary"
 	"errors"
 	"hash/crc32"
@@ -327,31 +328,56 @@ func FuzzFraming(f *testing.F) {
 	f.Fuzz(requireVerdict)
 }
 
-// FuzzImport changes words of the fixture that are not zero, and mends the checksums.
-func FuzzImport(f *testing.F) {
-	file := fixture(1)
-	type place struct{ record, off int }
-	var places []place
-	for i, r := range parse(file) {
+// smallPath is the fixture's pools without their sole object, which takes most of an import's time.
+const smallPath = "testdata/small.gz"
+
+func TestWriteSmallExport(t *testing.T) {
+	if !*writeFixture {
+		t.Skip("it runs with -write-fixture")
+	}
+	rpcooltest.Start(t)
+	first, w := newWorld(t, "fixture/world", 10, pm.WithMaxSize(8<<20))
+	second := open(t, "fixture/link", pm.Create(), pm.WithMaxSize(8<<20))
+	update(t, second, func(tx *pm.Tx) error {
+		pm.Set(tx, &root[link](second).To, w.Ring)
+		return nil
+	})
+	var b bytes.Buffer
+	packed := gzip.NewWriter(&b)
+	require.NoError(t, errors.Join(pm.Export(t.Context(), packed, first, second), packed.Close()))
+	require.NoError(t, os.WriteFile(smallPath, b.Bytes(), 0o644))
+}
+
+// words returns the words of f that are not zero, but for the tail of a long record.
+func (f forgery) words() (words [][]byte) {
+	for _, r := range f {
 		for off := 0; off+8 <= min(len(r.payload), 256<<10); off += 8 {
 			if le.Uint64(r.payload[off:]) != 0 {
-				places = append(places, place{i, off})
+				words = append(words, r.payload[off:][:8])
 			}
 		}
 	}
+	return words
+}
+
+// FuzzImport changes words that are not zero, and mends the checksums. One input in 64 has the large fixture.
+func FuzzImport(f *testing.F) {
+	small := must(io.ReadAll(must(gzip.NewReader(bytes.NewReader(must(os.ReadFile(smallPath)))))))
+	exports := map[bool]forgery{false: parse(small), true: parse(fixture(1))}
+	words := map[bool][][]byte{false: exports[false].words(), true: exports[true].words()}
 	rng := rand.New(rand.NewPCG(5, 6))
 	for range short.Pick(20, 1) {
 		f.Add(rng.Uint32(), uint64(1)<<rng.IntN(64), rng.Uint32(), rng.Uint32())
 	}
 	f.Add(uint32(0), uint64(0), uint32(0), uint32(0))
+	f.Add(uint32(63), uint64(0), uint32(0), uint32(0))
 	f.Fuzz(func(t *testing.T, at uint32, flip uint64, to, from uint32) {
-		records := parse(file)
-		word := func(i uint32) []byte {
-			p := places[int(i)%len(places)]
-			return records[p.record].payload[p.off:][:8]
-		}
+		large := (at^to^from)%64 == 63
+		word := func(i uint32) []byte { return words[large][int(i)%len(words[large])] }
+		defer le.PutUint64(word(at), le.Uint64(word(at)))
+		defer le.PutUint64(word(to), le.Uint64(word(to)))
 		le.PutUint64(word(at), le.Uint64(word(at))^flip)
 		copy(word(to), word(from))
-		requireVerdict(t, records.file())
+		requireVerdict(t, exports[large].file())
 	})
 }
