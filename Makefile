@@ -4,7 +4,7 @@ GOLANGCI_LINT ?= golangci-lint
 # Only the race detector, verbs and librpcool need cgo. Without it, all else shares one build with the images.
 export CGO_ENABLED = 0
 
-.PHONY: build lib dist image demo test test-system api soak lint bench clean
+.PHONY: build lib dist image demo test test-system api soak fuzz models lint bench clean
 
 build:
 	$(GO) build -o bin/ ./cmd/... ./examples/...
@@ -37,8 +37,8 @@ demo: build
 TAGS = netgo,osusergo
 test test-system api lint: export GOFLAGS += -trimpath -tags=$(TAGS) -ldflags=-w
 
-# The linters vet.
-GOTEST = $(GO) test -vet=off
+# The linters vet. Most parallel tests only wait, so more run at once than there are cores.
+GOTEST = $(GO) test -vet=off -parallel 4
 
 # The longest start first, so that no core idles at the end.
 PACKAGES = ./rpcool ./pm ./...
@@ -48,7 +48,7 @@ JOBS ?= $(shell expr $$(nproc) + 1)
 
 # The race detector sees no shared memory, and these are slow under it. They have one
 # goroutine, or mostly drive processes, or code that other packages' tests put under it.
-UNRACED = /cmd/|/examples/(cooldb|sensors|socialnet|wordlist)|/internal/(cxxtest|apitest|doctest|dump|gen|instrument|pod|powerfail|relocate|shape|tagheap|vet)
+UNRACED = /cmd/|/examples/(cooldb|sensors|socialnet|wordlist)|/internal/(cxxtest|apitest|doctest|dump|gen|instrument|models|pod|powerfail|relocate|shape|tagheap|vet)
 
 # The last but one checks that the address window is free in a position-independent executable.
 test:
@@ -61,10 +61,21 @@ test:
 api:
 	$(GOTEST) -count 1 -run '^TestAPIOf' ./internal/apitest ./cmd/rpcool -record
 
-# The bank under SIGKILLs; the ordinary test run gives it 100.
+# The bank under SIGKILLs, and then everything at once. make test gives them 100 kills and one round.
 KILLS ?= 10000
+DURATION ?= 30m
 soak:
 	$(GO) test ./pm -run '^TestBankSurvivesKills$$' -count 1 -timeout 0 -v -kills $(KILLS)
+	$(GO) test ./internal/soak -count 1 -timeout 0 -v -duration $(DURATION)
+
+# Every fuzzer, one after another. FUZZ=pattern selects some.
+FUZZTIME ?= 2m
+fuzz:
+	GO='$(GO)' .ci/fuzz -t '$(FUZZTIME)' '$(FUZZ)'
+
+# make test checks the smaller scenes.
+models:
+	$(GO) test ./internal/models -count 1 -timeout 0 -v -all
 
 # Tests that need Docker, dpkg-deb, or the emulated hardware that .ci/lab fetches.
 # Only the packages that have one are linked, the longest first.

@@ -118,7 +118,7 @@ func TestARootCannotBeFreed(t *testing.T) {
 		later := sure(pm.Root[node](second, "later"))
 		refuse("later", pool.Update(ctx, func(tx *pm.Tx) error { return heap.Free(tx, later) }))
 		refuse("new", pool.Update(ctx, func(tx *pm.Tx) error { return heap.Free(tx, sure(pm.Root[node](pool, "new"))) }))
-		other := create(t, "other", pm.WithDurability(pool.Durability()))
+		other := create(t, pool.Name()+"-other", pm.WithDurability(pool.Durability()))
 		refuse("main", pm.UpdateAll(ctx, []*pm.Pool{pool, other}, func(txs []*pm.Tx) error {
 			sure(heap.New[node](txs[1]))
 			return heap.Free(txs[0], l)
