@@ -272,7 +272,7 @@ func TestOneCallLocksAllOfAnArray(t *testing.T) {
 
 func TestAnOpeningThatOnlyFreesStaysSmall(t *testing.T) {
 	short.Skip(t, "sizes")
-	rpcooltest.Start(t)
+	startDaemonSite(t) // whose own heap is not this process's
 	producer := create(t, "p", pm.WithDurability(pm.ProcessCrash), pm.WithMaxSize(8<<20))
 	consumer, made, rng := open(t, "p"), make([][]byte, 100), rand.New(rand.NewPCG(1, 2))
 	heapAfter := func(rounds int) int64 {
@@ -287,9 +287,12 @@ func TestAnOpeningThatOnlyFreesStaysSmall(t *testing.T) {
 		}
 		var m runtime.MemStats
 		runtime.GC()
+		runtime.GC() // the first only moves what each sync.Pool has
 		runtime.ReadMemStats(&m)
 		return int64(m.HeapAlloc)
 	}
-	before := heapAfter(500)
-	require.Less(t, heapAfter(15_000)-before, int64(512<<10))
+	before := heapAfter(1000)
+	growth := heapAfter(6000) - before
+	t.Logf("the heap grew by %d bytes", growth)
+	require.Less(t, growth, int64(200<<10))
 }

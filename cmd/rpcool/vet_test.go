@@ -20,7 +20,7 @@ func inApp(t *testing.T, program string, args ...string) (stdout, stderr string,
 	var out, errOut bytes.Buffer
 	cmd := exec.CommandContext(t.Context(), program, args...)
 	cmd.Dir, cmd.Stdout, cmd.Stderr = "testdata/vet/app", &out, &errOut
-	cmd.Env = append(cmd.Environ(), asCommand+"=1", "GORACE=atexit_sleep_ms=0")
+	cmd.Env = append(cmd.Environ(), asCommand+"=1", "GORACE=atexit_sleep_ms=0", "GOGC=800") // or much of the time goes to collecting
 	if err := cmd.Run(); err != nil {
 		require.ErrorAs(t, err, new(*exec.ExitError))
 	}
