@@ -44,8 +44,6 @@ func (k *callBacking) Origin() (context.Context, int64) {
 	return k.link.server.base, k.request.DeadlineNanos
 }
 
-func (k *callBacking) Severed() bool { return k.link.ended.Load() }
-
 func (k *callBacking) ReplyRoom(size uintptr) ([]byte, error) {
 	a := arena.Of((*Call)(k))
 	if a.Mode == arena.Go {

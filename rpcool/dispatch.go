@@ -19,6 +19,8 @@ import (
 
 var errDraining = errs.ShuttingDown.Errorf("the call did not run; dial again")
 
+var errSevered = errs.PeerGone.Errorf("the server closed the connection during the call; close it here too, and dial again")
+
 // admit checks the server's copy of a request, and finds its handler.
 func (c *Call) admit() error {
 	l, r := c.link, &c.request
@@ -147,9 +149,10 @@ func (c *Call) invoke() (err error) {
 		a.Mode, a.Next, a.End = arena.Go, 0, 0
 	}
 	// After the copy, because a caller that gave up may have changed the argument.
-	if c.link.ended.Load() { // the answer may overtake the hang-up
+	// An answer may overtake the hang-up, so it must tell the same. A stream's opening call does that for its others.
+	if ended := c.link.ended.Load(); ended && !h.assists {
 		return errDraining
-	} else if c.slot.Cancelled(c.ticket) {
+	} else if ended || c.slot.Cancelled(c.ticket) {
 		return context.Canceled
 	}
 	var out unsafe.Pointer
@@ -159,6 +162,9 @@ func (c *Call) invoke() (err error) {
 		out, err = h.fn(c, in)
 	}
 	if err != nil {
+		if c.link.ended.Load() && !h.assists { // which has cancelled the handler
+			return errSevered
+		}
 		return handlerError(err)
 	}
 	if a.Mode == arena.Go {

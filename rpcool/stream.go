@@ -213,19 +213,13 @@ func (m *StreamMethod[In, Out]) Handle(srv *Server, fn func(c *Call, s *ServerSt
 			p.in.close()
 			p.out.close()
 			err = cmp.Or(err, p.out.awaitArrival(func() context.Context { return ctx }), ctx.Err())
-			if err != nil && c.link.ended.Load() { // the answer may overtake the hang-up
-				err = errStreamSevered
-			}
 		}()
 		_, err = inner(c, unsafe.Pointer(p))
 		return nil, err
 	})
 }
 
-var (
-	errNoStream      = errs.Protocol.Errorf("the call names no stream")
-	errStreamSevered = Errorf(Unavailable, "the server closed during the stream")
-)
+var errNoStream = errs.Protocol.Errorf("the call names no stream")
 
 // block precedes a handler's long wait, and returns the context for it.
 func (c *Call) block() context.Context {

@@ -19,8 +19,6 @@ type Callee interface {
 	ReplyRoom(size uintptr) ([]byte, error)
 	// Origin returns the values of the call's context and its deadline, or 0, without making it.
 	Origin() (values context.Context, deadlineNanos int64)
-	// Severed reports that the server has closed, or the client has gone.
-	Severed() bool
 }
 
 // CalleeOf takes a *rpcool.Call.

@@ -198,8 +198,6 @@ func (c *serverCall) end(err error) error {
 	}
 	if st.Code() == codes.OK {
 		return nil
-	} else if bare.CalleeOf(native).Severed() { // the answer may overtake the hang-up
-		return errStopped
 	}
 	return nativeError(native, st)
 }
@@ -230,10 +228,7 @@ func (c *serverCall) serveUnary(handler grpc.MethodHandler, impl any, request []
 	return &c.reply, c.end(err)
 }
 
-var (
-	errPanicked = status.Error(codes.Internal, "the handler panicked")
-	errStopped  = rpcool.Errorf(rpcool.Unavailable, "the server was stopped during the call")
-)
+var errPanicked = status.Error(codes.Internal, "the handler panicked")
 
 func (c *serverCall) hasHeader() bool {
 	c.mu.Lock()
