@@ -117,8 +117,8 @@ func (d *Daemon) offer(ctx context.Context, l *link, server *control.Link) error
 	select {
 	case err := <-l.ready:
 		return err
-	case <-ctx.Done():
-		return ctx.Err()
+	case <-ctx.Done(): // it is not the client's
+		return errs.PeerGone.Errorf("no answer from the server of %q, on host %q; it may be stopped", ch.spec.Name, d.cfg.HostName)
 	}
 }
 

@@ -10,6 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/internal/control"
+	"example.com/rpcool/internal/errs"
 )
 
 func TestSilentSocketsGiveWayToAHostThatSpeaks(t *testing.T) {
@@ -47,4 +48,25 @@ func TestSilentSocketsGiveWayToAHostThatSpeaks(t *testing.T) {
 	require.NoError(t, err, "nobody needed its place")
 	answer, _ := dialing.ask(&control.Message{Op: control.OpAccept, Grant: control.Grant{Base: must(r.host.Grant(ctx, 1))}})
 	require.NotNil(t, answer, "the oldest had spoken, so it is refused and not cut off")
+}
+
+func TestADialThatRunsOutOfTimeSaysThatThePeerIsGone(t *testing.T) {
+	r := newRig(t)
+	r.cfg.Network.Listen = "127.0.0.1:0"
+	r.restart()
+	require.ErrorIs(t, r.call(r.bounded(), r.host.Hosts()[0].Address, func(x *exchange) error {
+		require.NoError(t, x.socket.Close()) // as its deadline does
+		end, err := newWiredEnd(x, new(heap), 1)
+		closeEnd(end)
+		return err
+	}), errs.PeerGone)
+
+	// In a pod, the server's host may give up before the client's does.
+	c := r.connect(r.server("a", false))
+	r.mu.Lock()
+	l := r.links[c.server.ID]
+	r.mu.Unlock()
+	late, cancel := context.WithTimeout(t.Context(), 0)
+	defer cancel()
+	require.ErrorIs(t, r.offer(late, l, c.server), errs.PeerGone)
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"net"
 
 	"example.com/rpcool/internal/cluster"
 	"example.com/rpcool/internal/control"
@@ -34,6 +35,9 @@ func newWiredEnd(x *exchange, h *heap, depth int) (*control.Link, error) {
 	end.Queue, queueErr = window.NewFile("rpcool-queue", queue.FileBytes(depth))
 	end.Socket, socketErr = x.file()
 	end.Heap.File = h.file
+	if errors.Is(socketErr, net.ErrClosed) { // the exchange has run out of time
+		return end, socketErr
+	}
 	if err := errors.Join(ledgerErr, queueErr, socketErr); err != nil {
 		return end, errs.Limit.Errorf("the daemon cannot make a connection: %w; raise its limit on open files", err)
 	}
