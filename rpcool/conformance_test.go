@@ -3,16 +3,14 @@ package rpcool_test
 import (
 	"crypto/tls"
 	"flag"
-	"fmt"
 	"net"
-	"os"
-	"os/exec"
 	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/heap"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/short"
 	"example.com/rpcool/internal/twohosts"
 	"example.com/rpcool/rpcool"
@@ -49,11 +47,14 @@ var conformance = []string{
 
 // conform runs the conformance suite in another process.
 func conform(t *testing.T, args ...string) {
-	cmd := exec.Command(must(os.Executable()), append(args, "-test.v", fmt.Sprint("-test.short=", testing.Short()), "-test.run=^("+strings.Join(conformance, "|")+")$")...)
-	out, err := cmd.CombinedOutput()
-	require.NoError(t, err, "%s", out)
+	t.Parallel()
+	cmd := proctest.Tests(conformance...)
+	cmd.Args = append(cmd.Args, args...)
+	p := proctest.Start(t, cmd)
+	out := strings.Join(p.Rest(), "\n")
+	require.NoError(t, p.Wait(), "%s\n%s", out, p.Stderr())
 	for _, name := range conformance {
-		require.Regexp(t, short.Pick("--- PASS: ", "--- (PASS|SKIP): ")+name+" ", string(out))
+		require.Regexp(t, short.Pick("--- PASS: ", "--- (PASS|SKIP): ")+name+" ", out)
 	}
 }
 
@@ -75,8 +76,7 @@ func startHosts(t *testing.T) {
 }
 
 func startTwoHosts(t *testing.T, secure bool) *twohosts.Pair {
-	dir := must(os.MkdirTemp("", "rpcool"))
-	t.Cleanup(func() { require.NoError(t, os.RemoveAll(dir)) })
+	dir := proctest.SocketDir(t)
 	var cfg *tls.Config
 	if secure {
 		cfg = must(twohosts.NewTLS(net.ParseIP(*wireIP)))

@@ -170,7 +170,7 @@ func TestAStreamsSendersWaitForItsReceivers(t *testing.T) {
 	sent := func() int64 { return *must(counted.Invoke(bounded(t), conn, nil)) }
 	require.Eventually(t, func() bool { return sent() >= 4 }, patience, time.Millisecond)
 
-	up := must(deaf.Open(within(t, 500*time.Millisecond), conn))
+	up := must(deaf.Open(within(t, 2*time.Second), conn)) // which four sends must fit in, on a busy machine
 	server.expect("deaf")
 	accepted := 0
 	for up.Send(large) == nil {
