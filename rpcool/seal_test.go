@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"runtime/debug"
 	"slices"
 	"testing"
@@ -15,6 +14,7 @@ import (
 
 	"example.com/rpcool/heap"
 	"example.com/rpcool/internal/ledger"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/short"
 	"example.com/rpcool/rpcool"
 	"example.com/rpcool/rpcool/rpcooltest"
@@ -332,9 +332,6 @@ func TestAServerMayRequireConfinement(t *testing.T) {
 // requireMappingQueries skips a test that needs Linux 6.11, except in CI.
 func requireMappingQueries(t *testing.T) {
 	maps, err := ledger.NewMaps(ledger.OpenMaps())
-	if err != nil && os.Getenv("CI") == "" {
-		t.Skip(err)
-	}
-	require.NoError(t, err)
+	proctest.Need(t, err)
 	require.NoError(t, maps.Close())
 }

@@ -12,6 +12,7 @@ import (
 
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/window"
 )
 
@@ -85,10 +86,7 @@ func must[T any](v T, err error) T {
 // newParties starts with the whole heap sealed.
 func newParties(t *testing.T) parties {
 	maps, err := NewMaps(OpenMaps())
-	if err != nil && os.Getenv("CI") == "" {
-		t.Skip(err)
-	}
-	require.NoError(t, err)
+	proctest.Need(t, err)
 	const size = 2 * maxGrants * mem.PageBytes
 	p := parties{heapFile: must(window.NewSealableFile("heap", size)), ledgerFile: must(window.NewSealableFile("ledger", FileBytes))}
 	mapped := must(unix.Mmap(int(p.heapFile.Fd()), 0, size, unix.PROT_READ, unix.MAP_SHARED))
