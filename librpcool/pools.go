@@ -11,10 +11,8 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"unicode/utf8"
 	"unsafe"
 
-	"example.com/rpcool/internal/arena"
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/layout"
 	"example.com/rpcool/internal/mem"
@@ -82,14 +80,10 @@ func checkRoots(ctx context.Context, p *pm.Pool, api *C.rpcool_api) error {
 	})
 }
 
-const maxRootNameBytes = 255
-
 func rootOf(root *C.rpcool_root) (name string, t *layout.Type, err error) {
-	if name = C.GoString(root.name); name == "" || len(name) > maxRootNameBytes || !utf8.ValidString(name) {
-		return name, nil, errs.BadName.Errorf("the root %.64q; use 1 to %d bytes of text", name, maxRootNameBytes)
-	}
-	if t, err = typeOf(root._type); err == nil && t.Size == 0 {
-		err = errs.Unshareable.Errorf("a root of type %s could hold nothing", t.Name())
+	name = C.GoString(root.name)
+	if t, err = typeOf(root._type); err == nil {
+		err = txn.CheckRoot(name, t)
 	}
 	return name, t, err
 }
@@ -102,27 +96,7 @@ func goRoot(id, root uintptr, timeout int64, out, report uintptr) C.int {
 		if err := errors.Join(poolErr, err); err != nil {
 			return err
 		}
-		var addr uintptr
-		find := func() (err error) {
-			addr, err = m.FindRoot(name, t)
-			return err
-		}
-		switch err = m.ViewRoots(ctx, find); {
-		case err != nil || addr != 0:
-		case m.Host == nil:
-			err = errs.NotFound.Errorf("the pool %q has no root %q; a writer makes it by asking for it", m.Name, name)
-		default:
-			err = m.Update(ctx, false, func(h *txn.Handle) error {
-				if err := find(); err != nil || addr != 0 {
-					return err
-				}
-				p, err := arena.Of(h).New(t, 1)
-				if addr = uintptr(p); err != nil {
-					return err
-				}
-				return txn.BindRoot(h, name, t, addr)
-			})
-		}
+		addr, err := m.Root(ctx, name, t)
 		if err == nil {
 			give(out, addr)
 		}

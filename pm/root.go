@@ -3,7 +3,6 @@ package pm
 import (
 	"context"
 	"errors"
-	"unicode/utf8"
 
 	"example.com/rpcool/heap"
 	"example.com/rpcool/internal/errs"
@@ -12,21 +11,12 @@ import (
 	"example.com/rpcool/internal/txn"
 )
 
-const maxRootNameBytes = 255
-
 func rootType[T any](name string) (*layout.Type, error) {
-	if name == "" || len(name) > maxRootNameBytes || !utf8.ValidString(name) {
-		return nil, errs.BadName.Errorf("the root %.64q; use 1 to %d bytes of text", name, maxRootNameBytes)
-	}
 	t, err := layout.For[T]()
-	if err == nil && t.Size == 0 {
-		err = errs.Unshareable.Errorf("a root of type %s could hold nothing", t.Name())
+	if err != nil {
+		return nil, err
 	}
-	return t, err
-}
-
-func noRoot(pool *Pool, name string) error {
-	return errs.NotFound.Errorf("the pool %q has no root %q; a writer makes it by asking for it", pool.Name(), name)
+	return t, txn.CheckRoot(name, t)
 }
 
 // Root returns the pool's root called name, which is 1 to 255 bytes of text. The
@@ -42,32 +32,8 @@ func Root[T any](pool *Pool, name string) (*T, error) {
 	if err != nil {
 		return nil, err
 	}
-	ctx, m := context.Background(), pool.member()
-	var addr uintptr
-	find := func() (err error) {
-		addr, err = m.FindRoot(name, t)
-		return err
-	}
-	if err := m.ViewRoots(ctx, find); err != nil || addr != 0 {
-		return mem.At[T](addr), err
-	}
-	if m.Host == nil {
-		return nil, noRoot(pool, name)
-	}
-	err = pool.Update(ctx, func(tx *Tx) error {
-		if err := find(); err != nil || addr != 0 {
-			return err
-		}
-		root, err := heap.New[T](tx)
-		if addr = mem.Addr(root); err != nil {
-			return err
-		}
-		return txn.BindRoot(&tx.part, name, t, addr)
-	})
-	if err != nil {
-		return nil, err
-	}
-	return mem.At[T](addr), nil
+	addr, err := pool.member().Root(context.Background(), name, t)
+	return mem.At[T](addr), err
 }
 
 // Migrate is Root[New] for a root that may still be an Old. If it is, convert

@@ -1,5 +1,5 @@
 // Package member opens a pool through the daemon, for the packages that give
-// pools to programs.
+// pools to programs, and checks, exports and imports pools.
 package member
 
 import (

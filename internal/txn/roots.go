@@ -6,7 +6,9 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"unicode/utf8"
 
+	"example.com/rpcool/internal/arena"
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/layout"
 	"example.com/rpcool/internal/media"
@@ -66,6 +68,47 @@ func (p *Pool) binding(locate puddle.Locator, name string) (_ *puddle.Root, coun
 		}
 	}
 	return cmp.Or(pending[name], c.byName[name]), count, nil
+}
+
+const maxRootNameBytes = 255
+
+// CheckRoot returns why a t cannot be the root called name.
+func CheckRoot(name string, t *layout.Type) error {
+	switch {
+	case name == "" || len(name) > maxRootNameBytes || !utf8.ValidString(name):
+		return errs.BadName.Errorf("the root %.64q; use 1 to %d bytes of text", name, maxRootNameBytes)
+	case t.Size == 0:
+		return errs.Unshareable.Errorf("a root of type %s could hold nothing", t.Name())
+	}
+	return nil
+}
+
+// Root is FindRoot, in a view of its own. A writer makes the root if there is none.
+func (p *Pool) Root(ctx context.Context, name string, t *layout.Type) (addr uintptr, err error) {
+	find := func() (err error) {
+		addr, err = p.FindRoot(name, t)
+		return err
+	}
+	if err := p.ViewRoots(ctx, find); err != nil || addr != 0 {
+		return addr, err
+	}
+	if p.Host == nil {
+		return 0, errs.NotFound.Errorf("the pool %q has no root %q; a writer makes it by asking for it", p.Name, name)
+	}
+	err = p.Update(ctx, false, func(h *Handle) error {
+		if err := find(); err != nil || addr != 0 {
+			return err
+		}
+		made, err := arena.Of(h).New(t, 1)
+		if addr = uintptr(made); err != nil {
+			return err
+		}
+		return BindRoot(h, name, t, addr)
+	})
+	if err != nil {
+		return 0, err
+	}
+	return addr, nil
 }
 
 // FindRoot returns the address of the t that is the root called name, or 0 if
