@@ -109,9 +109,12 @@ func listen(path string) (*net.UnixListener, error) {
 		if info.Mode().Type() != fs.ModeSocket {
 			return nil, fmt.Errorf("%s exists and is not a socket; remove it, or pass another --socket", path)
 		}
+		taken := errs.NameTaken.Errorf("another program listens on %s; pass another --socket", path)
 		if conn, err := net.Dial("unix", path); err == nil {
 			_ = conn.Close()
-			return nil, errs.NameTaken.Errorf("another program listens on %s; pass another --socket", path)
+			return nil, taken
+		} else if errors.Is(err, unix.EAGAIN) { // its backlog is full
+			return nil, taken
 		}
 		if err := os.Remove(path); err != nil {
 			return nil, err
