@@ -4,6 +4,7 @@ import (
 	"errors"
 	"os"
 	"runtime/debug"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -31,4 +32,10 @@ func Inspect(f *os.File, place mem.Range, use func(image *Image, length uintptr)
 		err = errors.Join(err, unix.Munmap(b))
 	}()
 	return use(&Image{Range: place, Mem: mem.Addr(&b[0])}, uintptr(length))
+}
+
+// ReadDirectory returns the word of each chunk from the data file of a pool of size bytes. It checks none.
+func ReadDirectory(f media.File, size uint64) ([]Word, error) {
+	words := make([]Word, size/ChunkBytes)
+	return words, f.Read(unsafe.Slice((*byte)(unsafe.Pointer(unsafe.SliceData(words))), 8*len(words)), DirectoryOffset)
 }

@@ -10,8 +10,6 @@
 package relocate
 
 import (
-	"encoding/binary"
-
 	"example.com/rpcool/internal/media"
 	"example.com/rpcool/internal/puddle"
 )
@@ -42,16 +40,16 @@ func (id Identity) stamp(h puddle.Header, off uint64) *puddle.Header {
 // Headers changes the headers of a pool of size bytes from one identity to
 // another. It leaves a damaged header as it is, for Verify to find.
 func Headers(data media.File, size uint64, was, now Identity) error {
-	directory := make([]byte, size/puddle.ChunkBytes*8)
-	if err := data.Read(directory, puddle.DirectoryOffset); err != nil {
+	directory, err := puddle.ReadDirectory(data, size)
+	if err != nil {
 		return err
 	}
-	for chunk := range uint64(len(directory) / 8) {
-		if chunk > 0 && puddle.Word(binary.LittleEndian.Uint64(directory[8*chunk:])).Kind() < puddle.Block {
+	for chunk, w := range directory {
+		if chunk > 0 && w.Kind() < puddle.Block {
 			continue
 		}
 		var h puddle.Header
-		off := chunk * puddle.ChunkBytes
+		off := uint64(chunk) * puddle.ChunkBytes
 		if err := data.Read(h.Bytes(), int64(off)); err != nil {
 			return err
 		}

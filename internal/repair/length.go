@@ -1,8 +1,6 @@
 package repair
 
 import (
-	"encoding/binary"
-
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/media"
 	"example.com/rpcool/internal/plog"
@@ -17,13 +15,13 @@ func (p *Pool) checkLength(first uint64, ends [2]int64) error {
 	if err != nil {
 		return err
 	}
-	directory := make([]byte, p.Size/puddle.ChunkBytes*8)
-	if err := p.Data.Read(directory, puddle.DirectoryOffset); err != nil {
+	directory, err := puddle.ReadDirectory(p.Data, p.Size)
+	if err != nil {
 		return err
 	}
 	var reserved map[uint64]bool
-	for chunk := range len(directory) / 8 {
-		w, off := puddle.Word(binary.LittleEndian.Uint64(directory[8*chunk:])), int64(chunk)*puddle.ChunkBytes
+	for chunk, w := range directory {
+		off := int64(chunk) * puddle.ChunkBytes
 		if w.Kind() < puddle.Block || !media.Word(w).Sound() || off+int64(w.Count())*puddle.ChunkBytes <= length {
 			continue
 		}

@@ -199,10 +199,10 @@ func (f *File) ReserveSlow(off, size int64) error {
 
 // Used reports, for each chunk, whether it is in a puddle.
 func (f *File) Used() ([]bool, error) {
-	directory, used := make([]byte, 8*f.Chunks()), make([]bool, f.Chunks())
-	err := f.Fast.Read(directory, puddle.DirectoryOffset)
+	directory, err := puddle.ReadDirectory(f.Fast, uint64(f.Chunks()*chunkBytes))
+	used := make([]bool, f.Chunks())
 	for chunk := f.first(); chunk < f.Chunks(); chunk++ {
-		used[chunk] = binary.LittleEndian.Uint64(directory[8*chunk:]) != 0
+		used[chunk] = directory[chunk] != 0
 	}
 	return used, err
 }
