@@ -11,6 +11,7 @@ import (
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/gate"
 	"example.com/rpcool/internal/media"
+	"example.com/rpcool/internal/pause"
 	"example.com/rpcool/internal/repair"
 	"example.com/rpcool/internal/tier"
 )
@@ -110,10 +111,7 @@ func (d *Daemon) adopt(p *pool, files []*os.File) (err error) {
 	d.tiers.poke()
 	d.workers.Go(func() {
 		for d.dismissAbsent(p, a) {
-			select {
-			case <-time.After(absenteeLook):
-			case <-d.ctx.Done():
-			}
+			_ = pause.For(d.ctx, absenteeLook) // the loop sees the end
 		}
 	})
 	return nil

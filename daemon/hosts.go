@@ -10,6 +10,7 @@ import (
 	"example.com/rpcool/internal/cluster"
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
+	"example.com/rpcool/internal/pause"
 )
 
 // A host whose lease has lapsed may only be slow, and still map all that it had.
@@ -122,9 +123,7 @@ func (d *Daemon) watchHosts() {
 
 func (d *Daemon) fenceUntilDone(ctx context.Context, h cluster.HostInfo) {
 	for wait := d.cfg.FenceAfter; d.cfg.Fence != ""; wait = max(wait, time.Second) {
-		select {
-		case <-time.After(wait):
-		case <-ctx.Done():
+		if pause.For(ctx, wait) != nil {
 			return
 		}
 		if d.pod.hears(h) { // it has only lost etcd

@@ -16,6 +16,7 @@ import (
 	"example.com/rpcool/internal/cluster"
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
+	"example.com/rpcool/internal/pause"
 	"example.com/rpcool/internal/publish"
 )
 
@@ -133,16 +134,7 @@ func (d *Daemon) warnIfUnasked(host cluster.HostInfo) {
 
 // awaitReturn returns once l has ended, or this daemon stops.
 func (d *Daemon) awaitReturn(l loan) {
-	for wait := 10 * time.Millisecond; ; wait = min(2*wait, 5*time.Second) {
-		select {
-		case <-time.After(wait):
-		case <-d.ctx.Done():
-			return
-		}
-		if d.recall(l) {
-			return
-		}
-	}
+	pause.Until(d.ctx, 10*time.Millisecond, 5*time.Second, func() bool { return d.recall(l) })
 }
 
 // recallEarlier recalls the loans of the earlier runs that nobody pins. A run needs

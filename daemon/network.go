@@ -17,6 +17,7 @@ import (
 
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
+	"example.com/rpcool/internal/pause"
 )
 
 // Network says how this host and those that share no memory with it reach each other.
@@ -214,10 +215,7 @@ func (d *Daemon) acceptExchanges(l net.Listener) {
 	for running := make(chan struct{}, maxExchanges); d.ctx.Err() == nil; {
 		socket, err := l.Accept()
 		if err != nil {
-			select {
-			case <-time.After(100 * time.Millisecond):
-			case <-d.ctx.Done():
-			}
+			_ = pause.For(d.ctx, 100*time.Millisecond) // the loop sees the end
 			continue
 		}
 		arrivals = slices.DeleteFunc(arrivals, func(a *arrival) bool { return a.heard.Load() })

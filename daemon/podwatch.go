@@ -8,6 +8,7 @@ import (
 
 	"example.com/rpcool/internal/cluster"
 	"example.com/rpcool/internal/gate"
+	"example.com/rpcool/internal/pause"
 	"example.com/rpcool/internal/pod"
 )
 
@@ -52,9 +53,7 @@ func (p *seat) every(period time.Duration, work func() error) {
 			p.log.Warn("cannot tidy the pod", "error", err)
 			wait = time.Second
 		}
-		select {
-		case <-time.After(wait):
-		case <-p.ctx.Done():
+		if pause.For(p.ctx, wait) != nil {
 			return
 		}
 	}

@@ -16,6 +16,7 @@ import (
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/pause"
 )
 
 // Processes keep their heaps when a daemon dies, and the next one cannot know
@@ -208,14 +209,8 @@ func (d *Daemon) forgetRuns() bool {
 
 func (d *Daemon) awaitRuns() {
 	d.log.Info("addresses of an earlier run stay taken while its processes live, or other hosts map them")
-	for wait := 100 * time.Millisecond; ; wait = min(2*wait, 5*time.Second) {
-		select {
-		case <-d.ctx.Done():
-			return
-		case <-time.After(wait):
-		}
-		if d.recallEarlier(); d.forgetRuns() {
-			return
-		}
-	}
+	pause.Until(d.ctx, 100*time.Millisecond, 5*time.Second, func() bool {
+		d.recallEarlier()
+		return d.forgetRuns()
+	})
 }

@@ -12,6 +12,7 @@ import (
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/pause"
 	"example.com/rpcool/internal/queue"
 )
 
@@ -84,10 +85,7 @@ func (s *Server) listenAgain(ctx context.Context, lost *control.Session) (*contr
 		if !warned {
 			slog.Warn("rpcool: waiting for the channel's name; open connections go on", "channel", s.name, "error", err)
 		}
-		select {
-		case <-time.After(nameRetry):
-		case <-ctx.Done():
-		}
+		_ = pause.For(ctx, nameRetry) // the loop sees the end
 	}
 }
 

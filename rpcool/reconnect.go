@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"example.com/rpcool/internal/errs"
+	"example.com/rpcool/internal/pause"
 )
 
 // redialer gives a Conn a successor each time its server goes, or begins to. The Conn that the
@@ -46,10 +47,7 @@ func newRedialer(first *Conn, cfg dialConfig) *redialer {
 				c = next
 				continue
 			}
-			select {
-			case <-time.After(refusedRetry):
-			case <-ctx.Done():
-			}
+			_ = pause.For(ctx, refusedRetry) // the loop sees the end
 		}
 	}()
 	return r

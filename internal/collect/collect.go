@@ -24,6 +24,7 @@ import (
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/gate"
 	"example.com/rpcool/internal/member"
+	"example.com/rpcool/internal/pause"
 	"example.com/rpcool/internal/reach"
 	"example.com/rpcool/internal/txn"
 )
@@ -84,7 +85,7 @@ func Run(ctx context.Context, m *member.Member, opts Options) (Result, error) {
 	c := newCollector(m, opts)
 	err := c.run(ctx, c.finish)
 	if err == nil && !opts.DryRun && len(c.Garbage) > 0 {
-		wait, cancel := c.patiently(ctx)
+		wait, cancel := pause.Bound(ctx, c.Patience)
 		defer cancel()
 		apart(func() { _ = m.Update(wait, false, txn.Tidy) }) // or the next writer to need room does it
 	}
@@ -134,7 +135,7 @@ func (c *collector) start(ctx context.Context) error {
 	case m.Host == nil && !c.DryRun:
 		return errs.Denied.Errorf("the pool %q was opened read-only, which allows only a dry run", m.Name)
 	}
-	wait, cancel := c.patiently(ctx)
+	wait, cancel := pause.Bound(ctx, c.Patience)
 	defer cancel()
 	return m.View(wait, func() error {
 		defer c.paused(time.Now())
@@ -164,13 +165,6 @@ func (c *collector) start(ctx context.Context) error {
 
 func errInside(m *member.Member) error {
 	return errs.Unsupported.Errorf("garbage cannot be collected within a transaction or view of the pool %q; end that first", m.Name)
-}
-
-func (c *collector) patiently(ctx context.Context) (context.Context, context.CancelFunc) {
-	if c.Patience == 0 {
-		return context.WithCancel(ctx)
-	}
-	return context.WithTimeout(ctx, c.Patience)
 }
 
 func (c *collector) paused(since time.Time) { c.LongestPause = max(c.LongestPause, time.Since(since)) }
@@ -249,10 +243,8 @@ func (c *collector) sleep(ctx context.Context, end time.Time) error {
 		if err := c.pool.Gate.Err(); err != nil {
 			return err
 		}
-		select {
-		case <-ctx.Done():
+		if pause.For(ctx, min(time.Until(end), 100*time.Millisecond)) != nil {
 			return ctx.Err()
-		case <-time.After(min(time.Until(end), 100*time.Millisecond)):
 		}
 	}
 	return nil

@@ -10,6 +10,7 @@ import (
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/member"
+	"example.com/rpcool/internal/pause"
 )
 
 // neighbours are open read-only, and in the order of their addresses.
@@ -64,14 +65,14 @@ func (c *collector) checkPod(ctx context.Context) error {
 
 // meet opens the neighbours that are not yet open.
 func (c *collector) meet(ctx context.Context) error {
-	wait, cancel := c.patiently(ctx)
+	wait, cancel := pause.Bound(ctx, c.Patience)
 	defer cancel()
 	strangers, err := c.strangers(wait)
 	if err != nil {
 		return err
 	}
 	for _, p := range strangers {
-		wait, cancel := c.patiently(ctx)
+		wait, cancel := pause.Bound(ctx, c.Patience)
 		m, err := member.Open(wait, c.pool.Daemon.Session().Socket(), control.PoolSpec{Name: p.Name, Pod: p.Pod != "", ReadOnly: true})
 		cancel()
 		switch {

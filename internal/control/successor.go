@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/rpcool/internal/errs"
+	"example.com/rpcool/internal/pause"
 )
 
 // longestRetry bounds the time between looks for a daemon or a server.
@@ -29,9 +30,7 @@ func Retry(ctx context.Context, try func() error, kinds ...errs.Kind) error {
 		case last == nil || ctx.Err() == nil || !errors.Is(err, ctx.Err()):
 			return err
 		}
-		select {
-		case <-time.After(wait):
-		case <-ctx.Done():
+		if pause.For(ctx, wait) != nil {
 			return errors.Join(last, ctx.Err())
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/export"
+	"example.com/rpcool/internal/pause"
 	"example.com/rpcool/internal/puddle"
 )
 
@@ -26,17 +27,9 @@ func (s source) Still(ctx context.Context, fn func(*puddle.Image, uint64) error)
 	if s.Updating() {
 		return errs.Unsupported.Errorf("the pool %q cannot be copied within its own transaction; commit first", s.Name)
 	}
-	ctx, cancel := patiently(ctx, s.patience)
+	ctx, cancel := pause.Bound(ctx, s.patience)
 	defer cancel()
 	return s.View(ctx, func() error { return fn(&s.Image, s.Gate.Epoch()) })
-}
-
-// patiently bounds one wait, unless patience is 0.
-func patiently(ctx context.Context, patience time.Duration) (context.Context, context.CancelFunc) {
-	if patience == 0 {
-		return ctx, func() {}
-	}
-	return context.WithTimeout(ctx, patience)
 }
 
 // Read uses the file: a puddle may go meanwhile, and reading its mapping would bring its pages back.

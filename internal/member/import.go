@@ -13,6 +13,7 @@ import (
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/export"
 	"example.com/rpcool/internal/media"
+	"example.com/rpcool/internal/pause"
 	"example.com/rpcool/internal/relocate"
 )
 
@@ -64,7 +65,7 @@ func (im Import) From(ctx context.Context, from io.Reader) (err error) {
 	if err != nil {
 		return err
 	}
-	asking, cancel := patiently(ctx, im.Patience)
+	asking, cancel := pause.Bound(ctx, im.Patience)
 	defer cancel()
 	s, err := control.Open(asking, im.Socket)
 	if err != nil {

@@ -11,6 +11,7 @@ import (
 
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/pause"
 )
 
 // Limits.
@@ -112,9 +113,7 @@ func (h *Header) Sit(seat int, host string) {
 func (h *Header) Lock(ctx context.Context, seat int) (unlock func(), _ error) {
 	own := rand.Uint64()<<8 | uint64(seat+1)
 	for !h.lock.CompareAndSwap(0, own) {
-		select {
-		case <-time.After(200 * time.Microsecond):
-		case <-ctx.Done():
+		if pause.For(ctx, 200*time.Microsecond) != nil {
 			return nil, fmt.Errorf("waiting for the pod's lock, which seat %d holds; if that host is off, evict it: %w", int(h.lock.Load()&0xff)-1, ctx.Err())
 		}
 	}

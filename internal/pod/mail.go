@@ -10,6 +10,7 @@ import (
 
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/mem"
+	"example.com/rpcool/internal/pause"
 )
 
 const (
@@ -101,9 +102,7 @@ func (p *Post) Ask(ctx context.Context, seat int, request []byte) ([]byte, error
 		if answer, ok := l.answer.read(serial); ok {
 			return answer, nil
 		}
-		select {
-		case <-time.After(answerLook):
-		case <-ctx.Done():
+		if pause.For(ctx, answerLook) != nil {
 			return nil, ctx.Err()
 		}
 	}
