@@ -66,8 +66,8 @@ type Source interface{ arena() *Arena }
 // Of returns s's arena.
 func Of(s Source) *Arena { return s.arena() }
 
-// MaxBytes bounds one allocation.
-const MaxBytes = window.End - window.Base
+// maxBytes bounds one allocation.
+const maxBytes = window.End - window.Base
 
 var errUnopened = errs.Closed.Errorf("the allocator was never opened; get one from a connection, a call or a server")
 
@@ -95,7 +95,7 @@ func (a *Arena) Take(size uintptr, unit *layout.Type) (uintptr, error) {
 		return 0, err
 	case size == 0:
 		return window.Empty, nil
-	case size > MaxBytes:
+	case size > maxBytes:
 		return 0, errs.Full.Errorf("%d bytes is more than any heap holds", size)
 	}
 	return a.Backing.Alloc(mem.AlignUp(size, 8), unit)
@@ -106,7 +106,7 @@ const prefetchBytes = 1024
 
 // New returns n zeroed values of t.
 func (a *Arena) New(t *layout.Type, n uintptr) (unsafe.Pointer, error) {
-	if n > 1 && t.Size > MaxBytes/n {
+	if n > 1 && t.Size > maxBytes/n {
 		return nil, errs.Full.Errorf("%d values of %s are more than any heap holds", n, t.Name())
 	}
 	if a.Mode == Go {

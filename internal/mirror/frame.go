@@ -57,8 +57,8 @@ const (
 	headerBytes = 72
 	pieceBytes  = 16 // before its contents
 
-	// MaxPieces bounds those of a frame, besides its mark.
-	MaxPieces = 1 << 24
+	// maxPieces bounds those of a frame, besides its mark.
+	maxPieces = 1 << 24
 	// commitBytes is the size from which backing a piece at once beats page faults.
 	commitBytes = 64 << 10
 )
@@ -174,7 +174,7 @@ func (r *reader) read(f *Frame) (err error) {
 	for i := range f.Words {
 		f.Words[i] = le.Uint64(b[16+8*i:])
 	}
-	if kind == 0 || kind >= uint32(kinds) || count > MaxPieces+1 || count > 0 && f.Kind != Call && f.Kind != Answer {
+	if kind == 0 || kind >= uint32(kinds) || count > maxPieces+1 || count > 0 && f.Kind != Call && f.Kind != Answer {
 		return errs.Protocol.Errorf("a frame of kind %d with %d pieces", kind, count)
 	}
 	if count == 0 {

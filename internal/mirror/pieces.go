@@ -50,8 +50,8 @@ func (a *Argument) Pieces(pieces []mem.Range) ([]mem.Range, error) {
 	if low < high {
 		pieces = append(pieces, mem.Range{Base: low, Size: high - low})
 	}
-	if pieces = pieces[:from+len(merge(pieces[from:]))]; len(pieces) > MaxPieces {
-		return nil, errs.Limit.Errorf("it lies in %d pieces, and may in %d; build it in the buffer", len(pieces), MaxPieces)
+	if pieces = pieces[:from+len(merge(pieces[from:]))]; len(pieces) > maxPieces {
+		return nil, errs.Limit.Errorf("it lies in %d pieces, and may in %d; build it in the buffer", len(pieces), maxPieces)
 	}
 	return pieces, nil
 }

@@ -72,7 +72,7 @@ func (s *Snapshot) Changed(changed []mem.Range) []mem.Range {
 				size = min(size, wordBytes-at%wordBytes)
 				switch last := len(changed) - 1; {
 				case bytes.Equal(old[:size], mem.Bytes(at, size)):
-				case last >= 0 && (changed[last].End() == at || last >= MaxPieces/2 && p.Holds(changed[last].Base, 1)):
+				case last >= 0 && (changed[last].End() == at || last >= maxPieces/2 && p.Holds(changed[last].Base, 1)):
 					changed[last].Size = at + size - changed[last].Base
 				default:
 					changed = append(changed, mem.Range{Base: at, Size: size})

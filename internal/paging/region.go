@@ -121,9 +121,6 @@ func (g *Region) hire(hire Hire) error {
 	return nil
 }
 
-// Done is closed when the pager has ended.
-func (g *Region) Done() <-chan struct{} { return g.done }
-
 // Lost is true before any access can miss the pager.
 func (g *Region) Lost() bool { return g.watched.lost.Load() != 0 }
 

@@ -36,8 +36,8 @@ func Damaged(off uintptr, what string, why error) error {
 	return errs.Damaged.Errorf("%s, byte %d: %.200s %w", puddle.DataFile, off, what, why)
 }
 
-// Pass counts bytes towards Tick.
-func (g *Graph) Pass(bytes uintptr) error {
+// pass counts bytes towards Tick.
+func (g *Graph) pass(bytes uintptr) error {
 	if g.untold += bytes; g.untold < tickBytes || g.Tick == nil {
 		return nil
 	}
@@ -86,7 +86,7 @@ func (g *Graph) references(s puddle.Slot, visit func(target mem.Range, malformed
 			}
 		}
 	}
-	return g.Pass(s.Size)
+	return g.pass(s.Size)
 }
 
 var errNowhere = errors.New("points into no pool")

@@ -211,8 +211,8 @@ func (f *File) Used() ([]bool, error) {
 // puddles, and durably if the places are stored. It writes only what differs.
 func (f *File) Copy(chunks []uintptr, toSlow bool) error { return f.copy(chunks, toSlow, false) }
 
-// Recopy is Copy that follows one, and so needs no sync unless something has changed.
-func (f *File) Recopy(chunks []uintptr, toSlow bool) error { return f.copy(chunks, toSlow, true) }
+// recopy is Copy that follows one, and so needs no sync unless something has changed.
+func (f *File) recopy(chunks []uintptr, toSlow bool) error { return f.copy(chunks, toSlow, true) }
 
 func (f *File) copy(chunks []uintptr, toSlow, again bool) error {
 	const blockBytes = 64 << 10

@@ -69,7 +69,7 @@ func (f *Follower) run(seen uint32) {
 
 // Limits of a probe.
 const (
-	ProbeChunks  = 256
+	probeChunks  = 256
 	maxProbeTime = 250 * time.Millisecond
 )
 
@@ -77,7 +77,7 @@ const (
 // fault where it next touches one, and later looks which have any again.
 func (f *Follower) probe(p gate.Probe, round uint32) {
 	first, n := uintptr(p.First), uintptr(p.Chunks)
-	if n == 0 || n > ProbeChunks || first+n > f.Chunks() {
+	if n == 0 || n > probeChunks || first+n > f.Chunks() {
 		return
 	}
 	pagemap, err := os.Open("/proc/self/pagemap")

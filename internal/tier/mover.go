@@ -153,7 +153,7 @@ func (m *Mover) prepare(ctx context.Context, chunks []uintptr, toSlow bool) erro
 	if err := m.Gate.EnterView(entering); err != nil {
 		return fmt.Errorf("%w: %v", errs.Busy, err)
 	}
-	err := m.Recopy(chunks, toSlow)
+	err := m.recopy(chunks, toSlow)
 	if err == nil {
 		err = m.ping(ctx, stillPatience)
 	}

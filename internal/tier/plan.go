@@ -16,19 +16,19 @@ type Chunk struct {
 // The share of the fast tier above which cold chunks move down, when a program only
 // writes and when it only reads. What is left takes new puddles.
 const (
-	MinThreshold = 0.5
+	minThreshold = 0.5
 	MaxThreshold = 0.9
 )
 
 // Threshold returns that for a mix in which reads have the given share.
-func Threshold(reads float64) float64 { return MinThreshold + (MaxThreshold-MinThreshold)*reads }
+func Threshold(reads float64) float64 { return minThreshold + (MaxThreshold-minThreshold)*reads }
 
 // Heats. A probe's length is chosen so that about as many chunks are touched as would fit.
 const (
 	weight = 1.0 / 8 // of the latest probe
 
-	// NewHeat is that of a new puddle in the fast tier.
-	NewHeat = 0.5
+	// newHeat is that of a new puddle in the fast tier.
+	newHeat = 0.5
 
 	touched = 0.05 // stays above the threshold, if all would fit
 	warm    = 0.2  // stays there anyway, and moves up if there is room
@@ -36,8 +36,8 @@ const (
 	margin  = 0.25 // by this much, so that chance moves nothing back and forth
 )
 
-// Heated returns a chunk's heat after a probe.
-func Heated(heat float32, wasTouched bool) float32 {
+// heated returns a chunk's heat after a probe.
+func heated(heat float32, wasTouched bool) float32 {
 	if heat -= heat * weight; wasTouched {
 		heat += weight
 	}

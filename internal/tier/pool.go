@@ -74,7 +74,7 @@ func (p *Pool) look() (commits, views uint64) {
 			continue
 		}
 		if p.used[chunk], p.heat[chunk], p.touched[chunk] = used[chunk], 0, false; !p.IsSlow(chunk) {
-			p.heat[chunk] = NewHeat
+			p.heat[chunk] = newHeat
 		}
 	}
 	nowCommits, nowViews := p.Gate.Totals().Commits, uint64(p.Gate.Views(p.Gate.Token))
@@ -93,7 +93,7 @@ func (p *Pool) probe(length time.Duration) {
 	for tries := 0; tries < len(p.used) && !p.used[first]; tries++ {
 		first = (first + 1) % p.Chunks()
 	}
-	n := min(ProbeChunks, p.Chunks()-first)
+	n := min(probeChunks, p.Chunks()-first)
 	for n > 0 && !p.used[first+n-1] {
 		n--
 	}
@@ -104,6 +104,6 @@ func (p *Pool) probe(length time.Duration) {
 func (p *Pool) learn() {
 	for i, touched := range p.answers {
 		chunk := p.asked + uintptr(i)
-		p.heat[chunk], p.touched[chunk] = Heated(p.heat[chunk], touched), touched
+		p.heat[chunk], p.touched[chunk] = heated(p.heat[chunk], touched), touched
 	}
 }
