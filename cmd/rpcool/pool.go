@@ -14,7 +14,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/rpcool/internal/control"
-	"example.com/rpcool/internal/member"
 )
 
 func newPoolCommand(socket *string) *cobra.Command {
@@ -141,31 +140,4 @@ func newPinCommand(c client, pinned bool) *cobra.Command {
 			return c.session(cmd.Context(), func(ctx context.Context, s *control.Session) error { return s.PinPool(ctx, args[0], pinned) })
 		},
 	}
-}
-
-// reading calls use with a pool that is open read-only, and a context that ends at --timeout.
-func (c client) reading(ctx context.Context, name string, use func(context.Context, *member.Member) error) error {
-	return c.using(ctx, control.PoolSpec{Name: name, ReadOnly: true}, func(m *member.Member) error {
-		return c.bounded(ctx, func(ctx context.Context) error { return use(ctx, m) })
-	})
-}
-
-// using calls use with an open pool. --timeout bounds the opening; use bounds its own waits.
-func (c client) using(ctx context.Context, spec control.PoolSpec, use func(*member.Member) error) error {
-	var m *member.Member
-	err := c.bounded(ctx, func(ctx context.Context) (err error) {
-		m, err = member.Open(ctx, *c.socket, spec)
-		return err
-	})
-	if err == nil {
-		err = errors.Join(use(m), m.Close())
-	}
-	return c.explainWait(spec.Name, err)
-}
-
-func (c client) explainWait(pool string, err error) error {
-	if errors.Is(err, context.DeadlineExceeded) {
-		return fmt.Errorf("gave up on the pool %q after %v (%w); try again, or raise --timeout", pool, *c.timeout, err)
-	}
-	return err
 }

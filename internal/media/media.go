@@ -1,4 +1,4 @@
-// Package media is all that makes a store durable. Pools reach their storage
+// Package media makes bytes durable. Pools reach their storage
 // through File and Cache alone, so that a test can put a simulator there.
 //
 //	written   in a cache that a power failure loses, whole or in part, in any order

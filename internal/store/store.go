@@ -5,23 +5,18 @@ package store
 
 import (
 	"cmp"
-	"crypto/rand"
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
 	"sync"
-	"syscall"
 
-	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/media"
 	"example.com/rpcool/internal/plog"
 	"example.com/rpcool/internal/publish"
 	"example.com/rpcool/internal/puddle"
-	"example.com/rpcool/internal/repair"
 )
 
 const (
@@ -150,63 +145,3 @@ func put(path string, contents []byte, size int64, durably bool) error {
 }
 
 func syncDir(path string) error { return storage(publish.SyncDir(path)) }
-
-func storage(err error) error {
-	switch {
-	case err == nil, errs.KindOf(err) != errs.None:
-		return err
-	case errors.Is(err, syscall.EMFILE), errors.Is(err, syscall.ENFILE): // members try again
-		return errs.Limit.Errorf("%w; raise the daemon's limit on open files (ulimit -n)", err)
-	case errors.Is(err, syscall.ENOSPC), errors.Is(err, syscall.EDQUOT):
-		return errs.Full.Errorf("%w; make room in the daemon's data directory", err)
-	}
-	return errs.Storage.Errorf("%w", err)
-}
-
-// missing is storage for a file that a pool must have.
-func missing(err error) error {
-	if errors.Is(err, fs.ErrNotExist) {
-		return errs.Damaged.Errorf("%w", err)
-	}
-	return storage(err)
-}
-
-func (s Store) decision(id [16]byte) string {
-	return filepath.Join(s.decisions(), hex.EncodeToString(id[:]))
-}
-
-// NewDecision makes a decision file.
-func (s Store) NewDecision() (id [16]byte, _ *os.File, _ error) {
-	_, _ = rand.Read(id[:]) // it cannot fail
-	if err := put(s.decision(id), media.Seal(0).Bytes(), 0, true); err != nil {
-		return id, nil, err
-	}
-	f, err := os.OpenFile(s.decision(id), os.O_RDWR, 0)
-	return id, f, storage(err)
-}
-
-// Decision is for repair.Pool.
-func (s Store) Decision(id [16]byte) (uint64, error) {
-	f, err := os.OpenFile(s.decision(id), os.O_RDWR, 0)
-	if errors.Is(err, fs.ErrNotExist) {
-		return 0, nil
-	} else if err != nil {
-		return 0, storage(err)
-	}
-	number, err := repair.ReadDecision(media.OS{File: f})
-	return number, errors.Join(err, f.Close())
-}
-
-// Decisions lists the decision files.
-func (s Store) Decisions() (ids [][16]byte, _ error) {
-	names, err := finished(s.decisions())
-	for _, name := range names {
-		if id, _ := hex.DecodeString(name); len(id) == 16 {
-			ids = append(ids, [16]byte(id))
-		}
-	}
-	return ids, err
-}
-
-// RemoveDecision removes a decision file that no log needs. If that fails, the next start does it.
-func (s Store) RemoveDecision(id [16]byte) { _ = os.Remove(s.decision(id)) }
