@@ -11,7 +11,7 @@ import (
 
 // FuzzKernelFiles puts one text in every file. A probe must find nothing that the text does not have.
 func FuzzKernelFiles(f *testing.F) {
-	for _, text := range []string{"", "1\n", "65530\n", "99999999999999999999", "4: ACTIVE\n", "flags\t: clwb\n"} {
+	for _, text := range []string{"", "1\n", "65530\n", "99999999999999999999x", "4: ACTIVE\n", "flags\t: clwb\n"} {
 		f.Add(text)
 	}
 	f.Fuzz(func(t *testing.T, text string) {

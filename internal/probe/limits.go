@@ -55,7 +55,7 @@ func mapCount(root fs.FS) Finding {
 	}
 	return lack{Lacking, "Each heap and each seal takes mappings, so a busy process may fail to dial or to seal.",
 		"Run `sysctl vm.max_map_count=1048576`.",
-	}.unless(n >= kernelDefault, "max-map-count", text)
+	}.unless(err == nil && n >= kernelDefault, "max-map-count", text)
 }
 
 func cores() Finding {
