@@ -267,6 +267,7 @@ func (mutedLease) KeepAlive(ctx context.Context, _ clientv3.LeaseID) (<-chan *cl
 }
 
 func TestALeaseOutlastsASilentMember(t *testing.T) {
+	t.Parallel()
 	cli := newEtcd(t)
 	cli.Lease = mutedLease{cli.Lease}
 	h := joinAs(t, cli, Config{Host: "a", Lease: 4 * time.Second})
