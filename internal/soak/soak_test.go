@@ -49,10 +49,10 @@ func TestSoak(t *testing.T) {
 		s.mend(id)
 	}
 	s.calm()
-	began := time.Now()
 	first := s.rest(nil)
+	began := time.Now()
 	early, last := slices.Clone(first), first
-	for rests := 0; time.Since(began) < *duration; {
+	for rests := 0; rests < 20; { // so the last round ends with a comparison
 		s.storm(r, min(60, 12+int(*duration/(5*time.Second))))
 		s.calm()
 		switch twentieths := int(20 * time.Since(began) / *duration); {
