@@ -48,7 +48,8 @@ func (a *active) identity() string {
 	return identify(files)
 }
 
-func (s *session) resumePool(name string, signed []byte, files []*os.File) error {
+func (s *session) resumePool(spec *control.PoolSpec, signed []byte, files []*os.File) error {
+	name := spec.Name
 	t, err := s.redeem(signed)
 	if err != nil {
 		return err
@@ -82,8 +83,11 @@ func (s *session) resumePool(name string, signed []byte, files []*os.File) error
 	m := p.active.members[i]
 	m.charges = refunds{s.book.Force(&p.item, s.accounts...)}
 	s.mu.Lock()
-	defer s.mu.Unlock()
 	s.used, s.member, m.peer, m.absent = true, m, s.peer, false
+	s.mu.Unlock()
+	for i := 0; i < min(len(spec.Enlisted), maxEnlistments) && !m.readOnly; i++ {
+		_ = s.enlist(spec.Enlisted[i], false) // one that is not there needs no keeping
+	}
 	return nil
 }
 
@@ -179,6 +183,10 @@ func (d *Daemon) dismissAbsent(p *pool, a *active) (more bool) {
 		default:
 			more = true
 		}
+	}
+	// Each member of earlier runs has now been resolved, or has named its decisions.
+	if !more && d.ctx.Err() == nil && p.active == a && a.roster.Failed.Load() == 0 {
+		d.recovered(p)
 	}
 	return more
 }

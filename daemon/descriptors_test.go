@@ -48,10 +48,10 @@ func TestAResumeWhoseDescriptorsWereDroppedCanBeRepeated(t *testing.T) {
 	r.restart()
 	s := r.session()
 	lift := limitDescriptors(t, 10)
-	err := s.ResumePool(r.bounded(), "p", o.Member)
+	err := s.ResumePool(r.bounded(), "p", o.Member, nil)
 	lift()
 	require.ErrorIs(t, err, errs.Limit)
-	require.NoError(t, s.ResumePool(r.bounded(), "p", o.Member))
+	require.NoError(t, s.ResumePool(r.bounded(), "p", o.Member, nil))
 }
 
 func TestAHelloWithoutADescriptorToSpareIsALimit(t *testing.T) {

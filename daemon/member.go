@@ -47,7 +47,7 @@ func (s *session) handlePool(m *control.Message, shown []*os.File) error {
 	case m.Op == control.OpOpenPool && !s.used:
 		files, err = s.openPool(spec, answer)
 	case m.Op == control.OpResumePool && !s.used:
-		err = s.resumePool(spec.Name, m.Grant.Ticket, shown)
+		err = s.resumePool(spec, m.Grant.Ticket, shown)
 	case m.Op == control.OpNewLog && writer && s.member.active.mode != media.DiskSync:
 		files, err = s.newLog()
 	case m.Op == control.OpNewDecision && writer:

@@ -83,8 +83,8 @@ func TestAMemberCannotResumeAsAnother(t *testing.T) {
 		r.restart()
 		posing := *reader.Member
 		posing.Token = victim.Token
-		_ = r.session().ResumePool(r.bounded(), "p", &posing) // as itself, at most
-		require.NoError(t, r.session().ResumePool(r.bounded(), "p", victim.Member))
+		_ = r.session().ResumePool(r.bounded(), "p", &posing, nil) // as itself, at most
+		require.NoError(t, r.session().ResumePool(r.bounded(), "p", victim.Member, nil))
 	}
 }
 
@@ -122,7 +122,7 @@ func TestAFoldThatReachedNoDaemonIsAskedForAgain(t *testing.T) {
 	root, first := must(pm.Root[[1 << 20]byte](pool, "main")), r.opening("p", true)
 	require.NoError(t, os.Remove(path))
 	r.restart()
-	require.NoError(t, r.session().ResumePool(r.bounded(), "p", first.Member))
+	require.NoError(t, r.session().ResumePool(r.bounded(), "p", first.Member, nil))
 
 	p := must((&session{Daemon: r.Daemon}).lockPool("p", nil))
 	board := p.active.roster

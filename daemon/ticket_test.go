@@ -96,7 +96,7 @@ func TestMemberGuards(t *testing.T) {
 		require.Equal(t, o.Token, other.Token)
 		require.NoError(t, gone.ClosePool(r.bounded()))
 		r.restart()
-		show := func(m control.Member) error { return r.session().ResumePool(r.bounded(), "p", &m) }
+		show := func(m control.Member) error { return r.session().ResumePool(r.bounded(), "p", &m, nil) }
 		require.ErrorIs(t, show(*other.Member), errs.Denied, "another pool's member")
 		wrong := *o.Member
 		wrong.Ticket = r.reissue(o.Ticket, func(t *ticket) { t.Client.UID++ })
@@ -117,7 +117,7 @@ func TestAMemberIsNotTakenBackAfterARecovery(t *testing.T) {
 	require.NoError(t, o.Unpin())
 	r.restart()
 	r.opening("p", false)
-	require.ErrorContains(t, r.session().ResumePool(r.bounded(), "p", o.Member), "recovered since")
+	require.ErrorContains(t, r.session().ResumePool(r.bounded(), "p", o.Member, nil), "recovered since")
 }
 
 func TestPodLinkGuards(t *testing.T) {

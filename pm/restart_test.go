@@ -1,10 +1,12 @@
 package pm_test
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -32,6 +34,32 @@ func TestAPoolGoesOnWithoutItsDaemon(t *testing.T) {
 		s.killAndRestart()
 		requirePile(t, open(t, "pile"), 3)
 	})
+}
+
+func TestARestartKeepsOnlyTheDecisionsOfLivingWriters(t *testing.T) {
+	s := startDaemonSite(t)
+	decisions := func() []string { return sure(filepath.Glob(filepath.Join(s.data, "decisions", "*"))) }
+	span := func(pools ...*pm.Pool) {
+		require.NoError(t, pm.UpdateAll(patiently(t), pools, func(txs []*pm.Tx) error {
+			return errors.Join(root[list](t, pools[0]).push(txs[0], 1), root[list](t, pools[1]).push(txs[1], 1))
+		}))
+	}
+	a, b := create(t, "a"), create(t, "b")
+	span(a, b)
+	living := decisions()
+	require.Len(t, living, 1)
+	otherA, otherB := open(t, "a"), open(t, "b")
+	span(otherA, otherB)
+	require.Len(t, decisions(), 2)
+
+	s.daemon.kill()
+	require.NoError(t, errors.Join(otherA.Close(), otherB.Close()))
+	s.start()
+	require.Eventually(t, func() bool { return len(decisions()) < 2 }, time.Minute, time.Millisecond)
+	span(a, b)
+	require.Equal(t, living, decisions())
+	require.NoError(t, errors.Join(a.Close(), b.Close()))
+	s.requireTidy()
 }
 
 func TestAWriterWaitsForTheNextDaemonToFold(t *testing.T) {

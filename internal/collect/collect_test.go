@@ -190,7 +190,7 @@ func TestChangesDuringTheGrace(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			p := create(t, fmt.Sprint("p", len(name)))
+			p := create(t, fmt.Sprintf("p%x", name))
 			n := p.loose(p.loose(nil))
 			p.loose(nil)
 			require.Equal(t, 1, p.collect(0, sync.OnceFunc(func() { change(p, n) })))

@@ -19,6 +19,7 @@ type PoolSpec struct {
 	Size             uint64
 	Perm             uint32
 	Decision         [16]byte
+	Enlisted         [][16]byte `msgpack:",omitempty"` // the decisions of a member that resumes
 	// An import says where a pool was, and is told where it will be, and as which.
 	Address uint64 `msgpack:",omitempty"`
 	UUID    [16]byte
@@ -42,9 +43,10 @@ func (s *Session) OpenPool(ctx context.Context, spec PoolSpec) (*Member, error) 
 	return m, nil
 }
 
-// ResumePool shows a later daemon a member of the pool called name.
-func (s *Session) ResumePool(ctx context.Context, name string, m *Member) error {
-	_, err := s.request(ctx, &Message{Op: OpResumePool, Pool: &PoolSpec{Name: name}, Grant: Grant{Ticket: m.Ticket, Device: m.Device}}, 0, m.Volatile()...)
+// ResumePool shows a later daemon a member of the pool called name, and the decisions that its logs may name.
+func (s *Session) ResumePool(ctx context.Context, name string, m *Member, enlisted [][16]byte) error {
+	spec := &PoolSpec{Name: name, Enlisted: enlisted}
+	_, err := s.request(ctx, &Message{Op: OpResumePool, Pool: spec, Grant: Grant{Ticket: m.Ticket, Device: m.Device}}, 0, m.Volatile()...)
 	return err
 }
 

@@ -74,9 +74,9 @@ func (h host) NewLog(ctx context.Context) (plog.Room, error) {
 
 func (h host) NewDecision(ctx context.Context) (id [16]byte, _ media.File, err error) {
 	file := media.OS{Label: "a decision file"}
-	err = h.Daemon.Do(ctx, func(s *control.Session) (err error) {
+	err = h.enlist(ctx, func(s *control.Session) (_ [16]byte, err error) {
 		id, file.File, err = s.NewDecision(ctx)
-		return err
+		return id, err
 	})
 	if err != nil {
 		return id, nil, err
@@ -88,7 +88,20 @@ func (h host) NewDecision(ctx context.Context) (id [16]byte, _ media.File, err e
 }
 
 func (h host) Enlist(ctx context.Context, decision [16]byte) error {
-	return h.Daemon.Do(ctx, func(s *control.Session) error { return s.Enlist(ctx, decision) })
+	return h.enlist(ctx, func(s *control.Session) ([16]byte, error) { return decision, s.Enlist(ctx, decision) })
+}
+
+// enlist notes the decision that the daemon keeps for this member once ask has succeeded.
+func (m *Member) enlist(ctx context.Context, ask func(*control.Session) ([16]byte, error)) error {
+	return m.Daemon.Do(ctx, func(s *control.Session) error {
+		m.enlistMu.Lock()
+		defer m.enlistMu.Unlock()
+		id, err := ask(s)
+		if err == nil {
+			m.enlisted = append(m.enlisted, id)
+		}
+		return err
+	})
 }
 
 func (h host) Fold() { h.Daemon.Tell((*control.Session).Fold) }

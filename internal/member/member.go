@@ -44,6 +44,11 @@ type Member struct {
 	mu        sync.Mutex
 	decisions []media.OS
 	unclaimed []chan logAnswer // of requests whose callers gave up
+
+	// enlistMu is held from a request until its answer is noted, or the next daemon
+	// might not hear of a decision that is in use, and remove it.
+	enlistMu sync.Mutex
+	enlisted [][16]byte
 }
 
 // Handle makes a type that embeds it hold a Member, without exporting any method.
@@ -84,7 +89,11 @@ func Open(ctx context.Context, socket string, spec control.PoolSpec, opts ...Opt
 		_ = s.Close() // the first error says more
 		return nil, err
 	}
-	m.Daemon = control.NewTether(s, false, func(ctx context.Context, s *control.Session) error { return s.ResumePool(ctx, spec.Name, m.grant) })
+	m.Daemon = control.NewTether(s, false, func(ctx context.Context, s *control.Session) error {
+		m.enlistMu.Lock()
+		defer m.enlistMu.Unlock()
+		return s.ResumePool(ctx, spec.Name, m.grant, m.enlisted)
+	})
 	if err = m.start(ctx, spec); err != nil {
 		_ = m.release() // the first error says more
 		return nil, err
