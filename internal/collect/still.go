@@ -8,11 +8,12 @@ import (
 	"time"
 
 	"example.com/rpcool/internal/member"
+	"example.com/rpcool/internal/pause"
 	"example.com/rpcool/internal/txn"
 )
 
 // An attempt at the locks gives up after this long, doubling, and lets go of those
-// that it has. So one busy pool does not keep the writers of the others out.
+// that it has for as long. So one busy pool does not keep the writers of the others out.
 const (
 	firstAttempt = 50 * time.Millisecond
 	lastAttempt  = 800 * time.Millisecond
@@ -36,8 +37,7 @@ func (c *collector) still(ctx context.Context, work func(*txn.Handle) error) err
 			meetings++
 			err = c.meet(ctx)
 		case !locked && errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil && (c.Patience == 0 || time.Since(began) < c.Patience):
-			time.Sleep(firstAttempt)
-			err = nil
+			err = pause.For(ctx, limit)
 		default:
 			return err
 		}
@@ -122,8 +122,9 @@ func (c *collector) attempt(ctx context.Context, limit time.Duration, work func(
 type expiring struct{ context.Context }
 
 func (e expiring) Err() error {
-	if errors.Is(context.Cause(e.Context), context.DeadlineExceeded) {
+	err := e.Context.Err() // first, since the cause is fixed from then on
+	if err != nil && errors.Is(context.Cause(e.Context), context.DeadlineExceeded) {
 		return context.DeadlineExceeded
 	}
-	return e.Context.Err()
+	return err
 }
