@@ -231,7 +231,7 @@ func TestARefusedUnsealChangesNothing(t *testing.T) {
 	require.EqualValues(t, 3, *must(sum.Call(ctx, other, otherIn)))
 	require.True(t, writable(otherIn))
 	must(release.Invoke(ctx, conn, nil))
-	server.expect("held 3")
+	server.expect("held 1")
 	for range 100 { // their releases must not take the kept seal along
 		require.EqualValues(t, 3, *must(sum.Call(ctx, other, otherIn)))
 	}
