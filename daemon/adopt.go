@@ -13,7 +13,6 @@ import (
 	"example.com/rpcool/internal/media"
 	"example.com/rpcool/internal/pause"
 	"example.com/rpcool/internal/repair"
-	"example.com/rpcool/internal/tier"
 )
 
 // Members go on when a daemon ends. The first that reaches the next one gives it
@@ -142,7 +141,7 @@ func (a *active) resume(p *pool, files []*os.File) (members []*member, mover gat
 		}
 	}
 	for _, s := range seated {
-		if s.Host == tier.MoverHost {
+		if s.Host == gate.MoverHost {
 			mover = s.Token
 			continue
 		}

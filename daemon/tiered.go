@@ -92,7 +92,7 @@ func (d *Daemon) seatMover(p *pool, a *active, seat gate.Token) (err error) {
 	}
 	fresh := seat == 0
 	if fresh {
-		if seat, err = a.roster.Admit(os.Getpid(), tier.MoverHost, false); err != nil {
+		if seat, err = a.roster.Admit(os.Getpid(), gate.MoverHost, false); err != nil {
 			return err
 		}
 	}

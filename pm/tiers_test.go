@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -25,7 +26,6 @@ import (
 	"example.com/rpcool/internal/proctest"
 	"example.com/rpcool/internal/puddle"
 	"example.com/rpcool/internal/short"
-	"example.com/rpcool/internal/tier"
 	"example.com/rpcool/pm"
 	"example.com/rpcool/seal"
 )
@@ -196,7 +196,7 @@ func watchSize(f *os.File) func() (int64, error) {
 func awaitSwitch(t *testing.T, pool *pm.Pool) {
 	shared := member.Of(pool).Gate.Shared
 	for _, m := range shared.Members() {
-		if m.Host == tier.MoverHost {
+		if m.Host == gate.MoverHost {
 			for mover, end := gate.New(shared, m.Token), time.Now().Add(childPatience); !mover.InView(); _ = unix.Nanosleep(&unix.Timespec{Nsec: 20_000}, nil) {
 				require.True(t, time.Now().Before(end), "nothing moves")
 			}
@@ -204,6 +204,11 @@ func awaitSwitch(t *testing.T, pool *pm.Pool) {
 		}
 	}
 	t.Fatal("the pool has no mover")
+}
+
+func inView(pool *pm.Pool, child *childProcess) bool {
+	shared := member.Of(pool).Gate.Shared
+	return slices.ContainsFunc(shared.Members(), func(m gate.Member) bool { return m.PID == child.Pid() && gate.New(shared, m.Token).InView() })
 }
 
 func TestKillsWhileDataMovesBetweenTiers(t *testing.T) {
@@ -282,8 +287,13 @@ func TestKillsWhileDataMovesBetweenTiers(t *testing.T) {
 				audit()
 			}
 
-			inSwitch()
-			children[2].freeze()
+			for reader := children[2]; ; reader.signal(syscall.SIGCONT) {
+				inSwitch()
+				// Stopped in a view of its own, it would hold up a writer, and that writer other readers.
+				if reader.freeze(); !inView(pool, reader) {
+					break
+				}
+			}
 			time.Sleep(50 * time.Millisecond)
 			audit() // readers never wait
 			children[2].signal(syscall.SIGCONT)

@@ -136,14 +136,44 @@ func (g *Gate) insist(ctx context.Context, try func() bool) error {
 	return err
 }
 
+// moving reports whether a mover is keeping writers out.
+func (g *Gate) moving() bool {
+	for i := range g.seated() {
+		if !g.across && g.members[i].host.Load() == MoverHost && uint32(g.presenceAt(i).views.Load()) != 0 {
+			return true
+		}
+	}
+	return false
+}
+
+// drain follows own, and waits until the pool is empty enough. After an error the caller
+// no longer owns it. Nor does it during a move, which would otherwise hold up readers too.
+func (g *Gate) drain(ctx context.Context, empty func() bool) error {
+	for {
+		var emptied bool
+		err := g.Await(ctx, poolLock, g.holder, func() bool { emptied = empty(); return emptied || g.moving() })
+		if emptied {
+			return nil
+		}
+		if g.Leave(); err == nil {
+			err = g.Await(ctx, poolLock, g.holder, func() bool { return !g.moving() })
+		}
+		if err == nil {
+			err = g.own(ctx)
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
 // Enter waits until the caller alone is in the pool.
 func (g *Gate) Enter(ctx context.Context) error {
 	if err := g.own(ctx); err != nil {
 		return err
 	}
 	if g.viewer() != 0 || g.writer() != 0 {
-		if err := g.Await(ctx, poolLock, g.holder, func() bool { return g.viewer() == 0 && g.writer() == 0 }); err != nil {
-			g.Leave()
+		if err := g.drain(ctx, func() bool { return g.viewer() == 0 && g.writer() == 0 }); err != nil {
 			return err
 		}
 	}
@@ -169,12 +199,12 @@ func (g *Gate) EnterInTurn(ctx context.Context, wait time.Duration) error {
 	if err := g.own(ctx); err != nil {
 		return err
 	}
-	defer g.Leave()
 	if g.viewer() != 0 {
-		if err := g.Await(ctx, poolLock, g.holder, func() bool { return g.viewer() == 0 }); err != nil {
+		if err := g.drain(ctx, func() bool { return g.viewer() == 0 }); err != nil {
 			return err
 		}
 	}
+	defer g.Leave()
 	if wait > 0 {
 		began := time.Now()
 		if err := g.Await(ctx, poolLock, g.holder, func() bool { return g.writer() == 0 || time.Since(began) > wait }); err != nil {

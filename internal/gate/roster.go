@@ -30,6 +30,9 @@ type Member struct {
 	ReadOnly  bool
 }
 
+// MoverHost is, outside a pod, the host of the seat that moves data between tiers.
+const MoverHost = 1
+
 // NoHost is the host of a member that is dead, but could not be rolled back.
 const NoHost = math.MaxInt32
 

@@ -86,7 +86,7 @@ func (a *active) split(k *disk) {
 	f := k.openTiers()
 	must(0, (&tier.Budget{Size: 2}).Allot("", f, must(f.Used()), nil, true))
 	f.Sweep()
-	t.mover = &tier.Mover{File: f, Gate: gate.New(a.roster.Shared, must(a.roster.Admit(1, tier.MoverHost, false)))}
+	t.mover = &tier.Mover{File: f, Gate: gate.New(a.roster.Shared, must(a.roster.Admit(1, gate.MoverHost, false)))}
 	t.round = t.mover.Publish()
 	a.mapping = must(window.MapSplit(a.memory, window.Second{File: t.memory, PartBytes: puddle.ChunkBytes, Has: f.IsSlow}, a.Range, true, unix.MAP_SHARED))
 	a.tiers, a.image = t, f

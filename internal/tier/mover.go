@@ -23,9 +23,6 @@ type Mover struct {
 	Evict func(off, size int64) error
 }
 
-// MoverHost is the host of a mover's seat, by which a later daemon knows it.
-const MoverHost = 1
-
 const (
 	// GroupChunks is how many puddles move at once: 16 MiB, which a disk writes at its full rate.
 	GroupChunks = 8
