@@ -41,7 +41,7 @@ func FuzzRequest(f *testing.F) {
 	served := make(chan error)
 	go func() { served <- srv.Serve(ctx) }()
 	f.Cleanup(func() {
-		<-served
+		require.NoError(f, <-served)
 		require.NoError(f, srv.Close())
 	})
 

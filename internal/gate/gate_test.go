@@ -11,13 +11,19 @@ import (
 	"example.com/rpcool/internal/mem"
 )
 
-func TestAWriterThatWaitsForAMoveLetsReadersPass(t *testing.T) {
-	const poolBytes = 64 << 20
+const poolBytes = 64 << 20
+
+// podRoster is that of an empty pool in a pod.
+func podRoster(t *testing.T) *Roster {
 	board, lobby := AcrossBytes(poolBytes)
 	b, err := unix.Mmap(-1, 0, int(board+lobby), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_ANONYMOUS)
 	require.NoError(t, err)
-	defer func() { require.NoError(t, unix.Munmap(b)) }()
-	r := NewRoster(Across(mem.Addr(&b[0]), mem.Addr(&b[board]), poolBytes))
+	t.Cleanup(func() { require.NoError(t, unix.Munmap(b)) })
+	return NewRoster(Across(mem.Addr(&b[0]), mem.Addr(&b[board]), poolBytes))
+}
+
+func TestAWriterThatWaitsForAMoveLetsReadersPass(t *testing.T) {
+	r := podRoster(t)
 	r.across = false
 	admit := func(host int) *Gate {
 		token, err := r.Admit(1, host, false)

@@ -5,19 +5,12 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
-	"golang.org/x/sys/unix"
-
-	"example.com/rpcool/internal/mem"
 )
 
 func TestWatchesInAPodShareTheBucketsWithMutexes(t *testing.T) {
-	const poolBytes = 64 << 20
 	board, lobby := AcrossBytes(poolBytes)
 	require.Equal(t, []uintptr{4526080, 69632}, []uintptr{board, lobby}, "a change needs a new format of pods")
-	b, err := unix.Mmap(-1, 0, int(board+lobby), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_ANONYMOUS)
-	require.NoError(t, err)
-	defer func() { require.NoError(t, unix.Munmap(b)) }()
-	r := NewRoster(Across(mem.Addr(&b[0]), mem.Addr(&b[board]), poolBytes))
+	r := podRoster(t)
 	admit := func(readOnly bool) *Gate {
 		token, err := r.Admit(1, 0, readOnly)
 		require.NoError(t, err)
