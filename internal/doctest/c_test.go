@@ -11,6 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"example.com/rpcool/internal/gen"
+	"example.com/rpcool/internal/proctest"
 )
 
 // unit makes the block's statements a function's, after its directives.
@@ -27,9 +28,7 @@ func unit(b Passage) string {
 
 // Blocks of C and C++ may include the headers of examples/cxx/bank.
 func TestCAndCxx(t *testing.T) {
-	if _, err := exec.LookPath("g++"); err != nil && os.Getenv("CI") == "" {
-		t.Skip(err)
-	}
+	proctest.NeedPrograms(t, "g++")
 	t.Parallel()
 	library, bank, include := filepath.Join(root, "librpcool"), filepath.Join(root, "examples/cxx/bank"), t.TempDir()
 	for _, dir := range []string{library, bank} {
