@@ -84,7 +84,10 @@ test-system:
 		$$(grep -rl --include='*_test.go' --exclude-dir=bench --exclude-dir=bin '^func TestSystem' . | xargs dirname | sort -u)
 	cd bench && $(GOTEST) -tags system,$(TAGS) -count 1 -run '^TestSystem' ./containers
 
-# The linters see the code under the tag verbs, which needs libibverbs-dev.
+# The linters see the code under the tag verbs, which needs libibverbs-dev. They open the files
+# that cgo's output names by full path, and -trimpath would let the build cache give them another
+# checkout's output. A flag that differs between checkouts prevents that.
+lint: export CGO_CPPFLAGS += -DCHECKOUT=$(firstword $(shell pwd | cksum))
 lint:
 	CGO_ENABLED=1 $(GOLANGCI_LINT) run --build-tags $(TAGS) ./...
 	cd bench && CGO_ENABLED=1 $(GOLANGCI_LINT) run --build-tags $(TAGS) ./...
