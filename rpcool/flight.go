@@ -6,6 +6,7 @@ import (
 
 	"example.com/rpcool/internal/mem"
 	"example.com/rpcool/internal/queue"
+	"example.com/rpcool/internal/spin"
 )
 
 // flight is the client's side of one call.
@@ -23,6 +24,9 @@ type flight struct {
 	rang   bool // posting it woke the server
 	reply  queue.Reply
 	landed chan struct{} // signalled by collect
+
+	lulls [16]spin.Lull // by the method's hash
+	lull  *spin.Lull    // this call's
 
 	abandoned bool   // guarded by Conn.mu, and true until it lands
 	grave     *grave // guarded by Conn.mu
@@ -49,7 +53,7 @@ func (c *Conn) post(ctx context.Context, f *flight, r *queue.Request) error {
 	place := &c.places.slots[i]
 	f.index, f.slot = i, &c.queue.Slots[i]
 	f.ticket = f.slot.Post(place.ticket, r)
-	place.ticket = f.ticket
+	place.ticket, f.lull = f.ticket, &f.lulls[r.Method%uint64(len(f.lulls))]
 	if f.rang = queue.Rouse(&c.queue.ServerAwake); f.rang {
 		if c.crowded() {
 			runtime.Gosched() // so that the callers that can run post too, and share the wake-up

@@ -20,12 +20,25 @@ func poll(slot *queue.Slot, t queue.Ticket) bool {
 	return false
 }
 
+// pollFirst is poll, but leaves the slot to the server for as long as the method tends to take.
+func (f *flight) pollFirst() bool {
+	for pauses := range pollsPerLook {
+		if f.lull.Looks(pauses, uint32(f.ticket)) && f.slot.Answered(f.ticket) {
+			f.lull.Learn(pauses)
+			return true
+		}
+		mem.Pause()
+	}
+	f.lull.Learn(pollsPerLook)
+	return false
+}
+
 // spin polls for f's answer for as long as that is likely to pay.
 func (c *Conn) spin(f *flight) bool {
 	if c.crowded() && !c.gauge.Try() {
 		return false
 	}
-	if !poll(f.slot, f.ticket) {
+	if !f.pollFirst() {
 		if !c.gauge.Try() || !spin.Enter() {
 			return false
 		}
