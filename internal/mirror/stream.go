@@ -86,12 +86,9 @@ func (s *Stream) Receive(f *Frame) error {
 	return nil
 }
 
-// interruptible is a wire whose reads can be ended early, and lose nothing.
-type interruptible interface{ SetReadDeadline(time.Time) error }
-
-// socket is a wire that a caller can wait on.
+// socket is a wire that a caller can wait on. Its reads can be ended early, and lose nothing.
 type socket interface {
-	interruptible
+	SetReadDeadline(time.Time) error
 	Readable() bool
 }
 
@@ -108,7 +105,7 @@ func (s *Stream) Readable() bool { return s.More() || s.wire.(socket).Readable()
 // would now return an answer without a wait.
 func (s *Stream) AwaitAnswer(ctx context.Context) bool {
 	if ctx.Done() != nil {
-		defer Interrupt(ctx, s.wire.(socket))()
+		defer interrupt(ctx, s.wire.(socket))()
 	}
 	if _, err := s.reader.Peek(1); err != nil && !errors.Is(err, os.ErrDeadlineExceeded) && !errors.Is(err, io.EOF) {
 		_ = s.Fail(err) // the socket would not say it twice
@@ -116,8 +113,8 @@ func (s *Stream) AwaitAnswer(ctx context.Context) bool {
 	return s.reader.hasAnswer()
 }
 
-// Interrupt makes conn's reads fail once ctx has ended, until the result is called.
-func Interrupt(ctx context.Context, conn interruptible) (end func()) {
+// interrupt makes conn's reads fail once ctx has ended, until the result is called.
+func interrupt(ctx context.Context, conn socket) (end func()) {
 	set := make(chan struct{})
 	stop := context.AfterFunc(ctx, func() {
 		defer close(set)

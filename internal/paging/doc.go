@@ -18,5 +18,5 @@
 // serve the fault nor, in Go, see that nobody will. A Region has a thread outside the
 // runtime for that.
 //
-// The messages between pagers have the version of their wire.
+// The messages between pagers have the version of their wire, and a pager's notices that of the control protocol.
 package paging

@@ -16,6 +16,23 @@ func (r run) end() uint32 { return r.first + r.count }
 
 func (r run) holds(page uint32) bool { return page-r.first < r.count }
 
+func (r run) in(region mem.Range) mem.Range {
+	return mem.Range{Base: region.Base + uintptr(r.first)*mem.PageBytes, Size: uintptr(r.count) * mem.PageBytes}
+}
+
+// notice is what a pager tells its program: a run that has become writable, as its first
+// page and its count in 4 little-endian bytes each. An empty run answers a Settle.
+type notice [8]byte
+
+func (r run) notice() (n notice) {
+	binary.LittleEndian.PutUint64(n[:], uint64(r.count)<<32|uint64(r.first))
+	return n
+}
+
+func (n notice) run() run {
+	return run{binary.LittleEndian.Uint32(n[:]), binary.LittleEndian.Uint32(n[4:])}
+}
+
 // maxRun bounds a message, and so read-ahead.
 const maxRun = 128
 

@@ -17,13 +17,11 @@ const (
 	// tenure is how long a page stays after it has come, for the thread that wanted
 	// it to run. Two ends that keep writing one page would otherwise both starve.
 	tenure = 100 * time.Microsecond
+	// leastOpened is the pages whose faults cost more than waking the program to prevent them.
+	leastOpened = 16
 )
 
-func (p *Pager) addresses(r run) mem.Range {
-	return mem.Range{Base: p.Region.Base + uintptr(r.first)*mem.PageBytes, Size: uintptr(r.count) * mem.PageBytes}
-}
-
-func (p *Pager) offset(r run) int64 { return int64(p.addresses(r).Base - p.Heap.Base) }
+func (p *Pager) offset(r run) int64 { return int64(r.in(p.Region).Base - p.Heap.Base) }
 
 func (p *Pager) serve(f fault) error {
 	if !p.Region.Holds(f.addr, 1) {
@@ -43,7 +41,7 @@ func (p *Pager) serve(f fault) error {
 		if err := p.soil(r); err != nil {
 			return err
 		}
-		return p.onProgram(p.faults.unprotect, r)
+		return p.open(r)
 	case state == dirty: // before Linux 6.9, an earlier userfaultfd's protection outlasts it
 		return p.onProgram(p.faults.unprotect, run{page, 1})
 	}
@@ -60,6 +58,19 @@ func (p *Pager) soil(r run) error {
 	p.set(r, dirty)
 	p.written = true
 	return p.publish()
+}
+
+// open lets the program write r. The kernel would still take a fault of its own for
+// each page, so the program is told of a long run, and maps it in one step.
+func (p *Pager) open(r run) error {
+	if err := p.onProgram(p.faults.unprotect, r); err != nil || r.count < leastOpened {
+		return err
+	}
+	// A program that is behind goes without, so that there is always room for a Settle's answer.
+	if unread, err := unix.IoctlGetInt(int(p.socket.Fd()), unix.SIOCOUTQ); err != nil || unread > 0 {
+		return nil
+	}
+	return p.tell(r)
 }
 
 func (p *Pager) take(m *message) error {
@@ -123,7 +134,7 @@ func (p *Pager) vacate(r run) error {
 	if err := p.hungUp(); err != nil {
 		return err
 	}
-	return unix.Fallocate(int(p.File.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, p.offset(r), int64(p.addresses(r).Size))
+	return unix.Fallocate(int(p.File.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, p.offset(r), int64(r.in(p.Region).Size))
 }
 
 // hungUp returns io.EOF if the program has, which the socket's reader may not have seen yet.
@@ -144,9 +155,9 @@ func (p *Pager) receive(m *message) (err error) {
 		err = p.soil(m.run)
 	}
 	if err == nil && p.Server {
-		err = p.faults.install(p.addresses(m.run).Base, m.contents(), p.toWrite)
+		err = p.faults.install(m.in(p.Region).Base, m.contents(), p.toWrite)
 	} else if err == nil {
-		err = p.onProgram(p.faults.unprotect, m.run)
+		err = p.open(m.run)
 	}
 	p.given, p.givenAt = m.page, time.Now()
 	return err
@@ -196,9 +207,14 @@ func (p *Pager) settled() error {
 	if err := p.publish(); err != nil {
 		return err
 	}
-	// It does not wait: a program that reads its answers has left room.
+	return p.tell(run{})
+}
+
+// tell sends the program a notice. It does not wait: one that reads them has left room.
+func (p *Pager) tell(opened run) error {
 	return p.onProgram(func(mem.Range) error {
-		_, err := unix.Write(int(p.socket.Fd()), []byte{0})
+		n := opened.notice()
+		_, err := unix.Write(int(p.socket.Fd()), n[:])
 		return err
-	}, run{})
+	}, opened)
 }

@@ -190,7 +190,7 @@ func (p *Pager) onProgram(act func(mem.Range) error, r run) error {
 	if p.orphaned {
 		return nil
 	}
-	err := act(p.addresses(r))
+	err := act(r.in(p.Region))
 	if !p.Server && (errors.Is(err, unix.ESRCH) || errors.Is(err, unix.ENOENT) || errors.Is(err, unix.EPIPE)) {
 		p.orphan()
 		return nil

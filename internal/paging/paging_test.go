@@ -34,6 +34,7 @@ func TestVersion1Fixture(t *testing.T) {
 	require.NoError(t, err)
 	require.Equal(t, m.contents(), got.contents())
 	require.Equal(t, []kind{1, 2, 3, 4, 5}, []kind{kindWant, kindGive, kindStore, kindSync, kindSynced})
+	require.Equal(t, notice{2, 1, 0, 0, 16}, run{258, 16}.notice())
 }
 
 func FuzzReadMessage(f *testing.F) {

@@ -14,7 +14,6 @@ import (
 
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/mem"
-	"example.com/rpcool/internal/mirror"
 	"example.com/rpcool/internal/window"
 )
 
@@ -25,6 +24,7 @@ type Region struct {
 	file    *os.File // the socket, for watch
 	socket  net.Conn
 	done    chan struct{}
+	answers chan struct{} // has a token for a Settle's, and is closed when the pager ends
 
 	turn    chan struct{} // holds a token during Settle, and guards the rest
 	flags   []byte        // the pager's, or nil once closed
@@ -71,7 +71,7 @@ func Start(r mem.Range, server bool, hire Hire) (_ *Region, err error) {
 			<-regions
 		}
 	}()
-	g := &Region{Range: r, done: make(chan struct{}), turn: make(chan struct{}, 1)}
+	g := &Region{Range: r, done: make(chan struct{}), answers: make(chan struct{}, 1), turn: make(chan struct{}, 1)}
 	w := &g.watched
 	if w.faults, err = newFaults(); err != nil {
 		return nil, err
@@ -98,7 +98,25 @@ func Start(r mem.Range, server bool, hire Hire) (_ *Region, err error) {
 		watch(w)
 		<-regions
 	}()
+	go g.listen()
 	return g, nil
+}
+
+// listen takes the pager's notices. Close does not wait for it, since a run that was
+// protected again is a fault, which a stopped daemon holds up. A late one changes no contents.
+func (g *Region) listen() {
+	defer close(g.answers)
+	var n notice
+	for {
+		if _, err := io.ReadFull(g.socket, n[:]); err != nil {
+			return
+		}
+		if r := n.run(); r.count == 0 {
+			g.answers <- struct{}{}
+		} else if !g.Lost() {
+			_ = window.Commit(r.in(g.Range)) // then each page takes its fault
+		}
+	}
 }
 
 func (g *Region) hire(hire Hire) error {
@@ -157,16 +175,16 @@ func (g *Region) Settle(ctx context.Context, end uintptr) (tangled bool, _ error
 }
 
 func (g *Region) await(ctx context.Context) error {
-	defer mirror.Interrupt(ctx, g.socket)()
-	_, err := io.ReadFull(g.socket, make([]byte, 1))
-	switch {
-	case err == nil:
+	select {
+	case _, answered := <-g.answers:
+		if !answered {
+			return ErrLost
+		}
 		g.waiting = false
 		return nil
-	case errors.Is(err, os.ErrDeadlineExceeded):
+	case <-ctx.Done():
 		return ctx.Err()
 	}
-	return ErrLost
 }
 
 // Stop ends the pager, and waits for Done.

@@ -4,10 +4,12 @@ import (
 	"errors"
 	"io"
 	"os"
+	"runtime"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/require"
+	"golang.org/x/sys/unix"
 
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/mem"
@@ -15,10 +17,10 @@ import (
 	"example.com/rpcool/internal/window"
 )
 
-// startIdle returns a region of one page. Its pager does only what the test calls.
+// startIdle returns a region of maxRun pages. Its pager does only what the test calls.
 func startIdle(t *testing.T, server bool) (*Region, *Pager) {
 	proctest.Need(t, Available())
-	heap := mem.Range{Base: window.Base + 1<<30, Size: mem.PageBytes}
+	heap := mem.Range{Base: window.Base + 1<<30, Size: maxRun * mem.PageBytes}
 	require.NoError(t, window.Reserve())
 	file, err := window.NewFile("heap", heap.Size)
 	require.NoError(t, err)
@@ -66,6 +68,32 @@ func TestAPageThatAnEarlierPagerProtectedCanBeWritten(t *testing.T) {
 	g, p := startIdle(t, false)
 	require.NoError(t, p.faults.protect(g.Range))
 	store(t, p, 7)
+}
+
+func TestALongRunIsWrittenWithoutAFaultForEachPage(t *testing.T) {
+	g, p := startIdle(t, false)
+	require.NoError(t, p.faults.protect(g.Range))
+	require.NoError(t, errors.Join(p.open(run{0, maxRun}), p.settled()))
+	require.NoError(t, g.await(t.Context()))
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	var before, after unix.Rusage
+	require.NoError(t, unix.Getrusage(unix.RUSAGE_THREAD, &before))
+	clear(mem.Bytes(g.Base, g.Size))
+	require.NoError(t, unix.Getrusage(unix.RUSAGE_THREAD, &after))
+	require.Less(t, after.Minflt-before.Minflt, int64(maxRun/2))
+}
+
+func TestAProgramThatIsBehindStillGetsItsAnswer(t *testing.T) {
+	g, p := startIdle(t, false)
+	require.NoError(t, errors.Join(p.settled(), p.settled())) // the second holds up its reader
+	for range 10_000 {
+		require.NoError(t, p.open(run{0, maxRun}))
+	}
+	require.NoError(t, p.settled())
+	for range 3 {
+		require.NoError(t, g.await(t.Context()))
+	}
 }
 
 func TestALateWantTakesNothingFromAClosedRegion(t *testing.T) {
