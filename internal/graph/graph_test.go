@@ -1,6 +1,7 @@
 package graph
 
 import (
+	"fmt"
 	"math/rand/v2"
 	"runtime"
 	"strings"
@@ -238,12 +239,15 @@ func TestValuesAtEveryOffsetAreRefusedEarly(t *testing.T) {
 }
 
 func TestMaxBytes(t *testing.T) {
+	r := sharedMemory(t)
 	for _, in := range []*node{list(10), {Name: strings.Repeat("x", 999)}, randomGraph(2)} {
 		plan, err := walk(t, in, Policy{})
 		require.NoError(t, err)
 		_, err = toGo(t, in, Policy{MaxBytes: plan.Size()})
 		require.NoError(t, err)
 		_, err = toGo(t, in, Policy{MaxBytes: plan.Size() - 1})
+		require.ErrorIs(t, err, errs.Limit)
+		_, err = toGo(t, toShared(t, in, r), Policy{Within: r, MaxBytes: plan.Size() - 1})
 		require.ErrorIs(t, err, errs.Limit)
 	}
 }
@@ -321,4 +325,20 @@ func BenchmarkTree(b *testing.B) {
 		}
 	}
 	b.ReportMetric(float64(b.Elapsed().Nanoseconds())/float64(b.N)/treeNodes, "ns/node")
+}
+
+// A record has short strings, and slices that are mostly nil.
+func BenchmarkRecords(b *testing.B) {
+	const records = 1000
+	root, r := new(node), sharedMemory(b)
+	for i := range records {
+		root.Kids = append(root.Kids, node{Name: fmt.Sprint("record ", i)})
+	}
+	in := toShared(b, root, r)
+	for b.Loop() {
+		if _, err := toGo(b, in, Policy{Within: r}); err != nil {
+			b.Fatal(err)
+		}
+	}
+	b.ReportMetric(float64(b.Elapsed().Nanoseconds())/float64(b.N)/records, "ns/record")
 }

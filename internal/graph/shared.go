@@ -72,9 +72,12 @@ func (o *object) copyScalars() {
 	for off := uintptr(0); len(runs) > 0 && off < o.size; off += o.unit.Size {
 		for _, r := range runs {
 			dst, src := o.dst+off+r.Off, o.src+off+r.Off
-			if r.Size == 8 {
+			switch r.Size {
+			case 8:
 				*mem.At[uint64](dst) = *mem.At[uint64](src)
-			} else {
+			case 1:
+				*mem.At[byte](dst) = *mem.At[byte](src)
+			default:
 				copy(mem.Bytes(dst, r.Size), mem.Bytes(src, r.Size))
 			}
 		}

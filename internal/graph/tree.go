@@ -77,8 +77,16 @@ func (p *Plan) descend(o object) error {
 				elem := ref.Elem
 				addr, n, size := load(o.src+off+ref.Off), uintptr(1), elem.Size
 				if ref.Kind != layout.Pointer {
-					n = load(o.src + off + ref.Off + 8)
+					if n = load(o.src + off + ref.Off + 8); addr|n == 0 {
+						continue
+					}
 				} else if addr == 0 {
+					continue
+				}
+				if ref.Kind == layout.String && n > 0 && plain.Holds(addr, n) {
+					if err := p.copyText(ref, o.dst+off, addr, n); err != nil {
+						return err
+					}
 					continue
 				}
 				to := mem.At[unsafe.Pointer](o.dst + off + ref.Off)
@@ -110,6 +118,21 @@ func (p *Plan) descend(o object) error {
 		}
 		o, stack = stack[len(stack)-1], stack[:len(stack)-1]
 	}
+}
+
+// copyText gives ref, in the copy of a value, a string that needs no further check.
+func (p *Plan) copyText(ref *layout.Ref, value, addr, n uintptr) error {
+	text := object{src: addr, size: n, unit: layout.Text}
+	if !p.marks.claim(addr, n, text.space()) {
+		return errOverlap
+	}
+	if p.size += text.footprint(); p.exceeds(p.size) {
+		return p.tooLarge(ref.Field)
+	}
+	to := mem.Bytes(p.cut(text.unit, text.footprint(), maxSlabBytes), n)
+	copy(to, mem.Bytes(addr, n))
+	*mem.At[string](value + ref.Off) = unsafe.String(&to[0], n)
+	return nil
 }
 
 // plain returns a range whose aligned objects need no further check.
