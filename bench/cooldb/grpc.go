@@ -18,15 +18,33 @@ import (
 
 func grpcSocket(dir string) string { return filepath.Join(dir, "grpc") }
 
+// The kinds of a message.
+const (
+	scalar uint32 = iota
+	array
+	object
+)
+
+func kindOf(v *store.Value) uint32 {
+	switch {
+	case v.Container == nil:
+		return scalar
+	case v.IsObject:
+		return object
+	}
+	return array
+}
+
 // converter turns trees into messages and back. It shares their strings, and
 // reuses its nodes, so that once warm it allocates nothing. A result lasts until the next.
 type converter struct {
-	messages slab[pb.Value]
-	pointers slab[*pb.Value]
-	values   slab[store.Value]
-	wrappers slab[pb.Document]
-	list     pb.Documents
-	docs     []store.Document
+	messages   slab[pb.Value]
+	pointers   slab[*pb.Value]
+	values     slab[store.Value]
+	containers slab[store.Container]
+	wrappers   slab[pb.Document]
+	list       pb.Documents
+	docs       []store.Document
 }
 
 type slab[T any] struct {
@@ -54,8 +72,11 @@ func (c *converter) toProto(docs []store.Document) *pb.Documents {
 
 func (c *converter) message(v *store.Value) *pb.Value {
 	m := &c.messages.take(1)[0]
-	m.Kind, m.Text, m.Names, m.Items = uint32(v.Kind), v.Text, v.Names, nil
-	if len(v.Items) > 0 {
+	m.Kind, m.Text, m.Names, m.Items = kindOf(v), v.Text, nil, nil
+	if v.Container == nil {
+		return m
+	}
+	if m.Names = v.Names; len(v.Items) > 0 {
 		m.Items = c.pointers.take(len(v.Items))
 	}
 	for i := range v.Items {
@@ -65,7 +86,7 @@ func (c *converter) message(v *store.Value) *pb.Value {
 }
 
 func (c *converter) fromProto(in *pb.Documents) []store.Document {
-	c.values.used, c.docs = 0, c.docs[:0]
+	c.values.used, c.containers.used, c.docs = 0, 0, c.docs[:0]
 	for _, doc := range in.GetDocuments() {
 		root := &c.values.take(1)[0]
 		c.fill(root, doc.GetRoot())
@@ -75,7 +96,11 @@ func (c *converter) fromProto(in *pb.Documents) []store.Document {
 }
 
 func (c *converter) fill(v *store.Value, m *pb.Value) {
-	*v = store.Value{Kind: store.Kind(m.GetKind()), Text: m.GetText(), Names: m.GetNames(), Items: c.values.take(len(m.GetItems()))}
+	if *v = (store.Value{Text: m.GetText()}); m.GetKind() == scalar {
+		return
+	}
+	v.Container = &c.containers.take(1)[0]
+	*v.Container = store.Container{IsObject: m.GetKind() == object, Names: m.GetNames(), Items: c.values.take(len(m.GetItems()))}
 	for i, item := range m.GetItems() {
 		c.fill(&v.Items[i], item)
 	}

@@ -39,9 +39,11 @@ func text(s string) store.Value { return store.Value{Text: strconv.Quote(s)} }
 func number(n int) store.Value  { return store.Value{Text: strconv.Itoa(n)} }
 func word(n int) string         { return "word" + strconv.Itoa(n) }
 
-func set(object *store.Value, name string, v store.Value) {
-	object.Kind = store.Object
-	object.Names, object.Items = append(object.Names, strconv.Quote(name)), append(object.Items, v)
+func set(v *store.Value, name string, member store.Value) {
+	if v.Container == nil {
+		v.Container = &store.Container{IsObject: true}
+	}
+	v.Names, v.Items = append(v.Names, strconv.Quote(name)), append(v.Items, member)
 }
 
 func (c corpus) document(i int) store.Document {
@@ -52,9 +54,9 @@ func (c corpus) document(i int) store.Document {
 	if r.IntN(20) == 0 {
 		dyn1 = text(dyn1.Text)
 	}
-	array := store.Value{Kind: store.Array}
+	list := store.Array()
 	for range r.IntN(maxWords + 1) {
-		array.Items = append(array.Items, text(word(r.IntN(words))))
+		list.Items = append(list.Items, text(word(r.IntN(words))))
 	}
 	var root, nested store.Value
 	set(&nested, "str", text(code(other)))
@@ -65,7 +67,7 @@ func (c corpus) document(i int) store.Document {
 	set(&root, "bool", flag)
 	set(&root, "dyn1", dyn1)
 	set(&root, "dyn2", []store.Value{text(code(num)), number(num), flag}[r.IntN(3)])
-	set(&root, "nested_arr", array)
+	set(&root, "nested_arr", list)
 	set(&root, "nested_obj", nested)
 	first := r.IntN(sparseClusters) * sparsePerDoc
 	for k := range sparsePerDoc {

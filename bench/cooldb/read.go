@@ -46,8 +46,11 @@ func (t *tally) native(doc store.Document, r reading) {
 }
 
 func (t *tally) nativeTree(v *store.Value) {
-	t.sum += uint64(v.Kind) + uint64(len(v.Items))<<8
-	t.read(v.Text)
+	if v.Container == nil {
+		t.read(v.Text)
+		return
+	}
+	t.sum += uint64(kindOf(v)) + uint64(len(v.Items))<<8
 	for _, name := range v.Names {
 		t.read(name)
 	}
@@ -68,8 +71,11 @@ func (t *tally) proto(doc *pb.Document, r reading) {
 }
 
 func (t *tally) protoTree(v *pb.Value) {
+	if v.Kind == scalar {
+		t.read(v.Text)
+		return
+	}
 	t.sum += uint64(v.Kind) + uint64(len(v.Items))<<8
-	t.read(v.Text)
 	for _, name := range v.Names {
 		t.read(name)
 	}
@@ -87,7 +93,11 @@ func (c corpus) expect(searches []store.Search) map[reading]tally {
 			if name = strings.Trim(name, `"`); !slices.Contains(searchedPaths, name) {
 				continue
 			}
-			for _, v := range append(root.Items[m].Items, root.Items[m]) {
+			scalars := root.Items[m : m+1]
+			if member := root.Items[m]; member.Container != nil {
+				scalars = member.Items
+			}
+			for _, v := range scalars {
 				s := store.Search{Path: name, Value: strings.Trim(v.Text, `"`)}
 				if list := matches[s]; len(list) == 0 || list[len(list)-1] != i {
 					matches[s] = append(list, i)

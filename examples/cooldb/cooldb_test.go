@@ -76,10 +76,10 @@ func TestCommands(t *testing.T) {
 	}
 	require.NoError(t, load("k\t", "1"))
 	require.NoError(t, conn.Pool().Check(ctx))
-	_, err = store.PutMethod.Invoke(ctx, conn, &store.Document{Key: "bad", Root: &store.Value{Kind: store.Object, Items: []store.Value{{Text: "1"}}}})
+	_, err = store.PutMethod.Invoke(ctx, conn, &store.Document{Key: "bad", Root: &store.Value{Container: &store.Container{IsObject: true, Items: []store.Value{{Text: "1"}}}}})
 	require.ErrorIs(t, err, rpcool.InvalidArgument)
 
-	cycle := &store.Value{Kind: store.Array, Items: []store.Value{{Kind: store.Array}}}
+	cycle := new(store.Array(store.Array()))
 	cycle.Items[0].Items = cycle.Items
 	_, err = store.PutMethod.Invoke(ctx, conn, &store.Document{Key: "c", Root: cycle})
 	require.ErrorContains(t, err, "not a tree")

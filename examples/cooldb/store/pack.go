@@ -21,17 +21,17 @@ const (
 	unwatchedValues = 1024
 )
 
-// packer checks trees, and then copies each into three objects: its values, its
-// names and its text. A copy shares nothing, even with a stored tree that it came from.
+// packer checks trees, and then copies each into four objects: its values, its containers,
+// its names and its text. A copy shares nothing, even with a stored tree that it came from.
 type packer struct {
 	text   []byte // of all the trees, in the order of the walk
 	sizes  []size
 	bytes  int
 	copied struct{ trees, text int }
-	seen   map[*Value]bool
+	seen   map[*Container]bool
 }
 
-type size struct{ values, names, text int }
+type size struct{ values, containers, names, text int }
 
 var packers = sync.Pool{New: func() any { return new(packer) }}
 
@@ -67,23 +67,26 @@ func (p *packer) add(root *Value) error {
 }
 
 func (p *packer) check(v *Value, n *size, depth int) error {
-	if n.values++; n.values > unwatchedValues && len(v.Items) > 0 {
-		if p.seen[v] {
-			return errors.New("the document is not a tree")
-		}
-		if p.seen == nil {
-			p.seen = map[*Value]bool{}
-		}
-		p.seen[v] = true
-	}
+	n.values++
+	c := v.Container
 	switch {
 	case depth > maxDepth:
 		return fmt.Errorf("the document is more than %d levels deep", maxDepth)
-	case v.Kind > Object, v.Kind == Object && len(v.Names) != len(v.Items), v.Kind != Object && len(v.Names) > 0,
-		v.Kind == Scalar && (len(v.Items) > 0 || !isScalar(v.Text)):
+	case c == nil && isScalar(v.Text):
+		return p.keep(v.Text, n, unsafe.Sizeof(*v))
+	case c == nil, v.Text != "", c.IsObject && len(c.Names) != len(c.Items), !c.IsObject && len(c.Names) > 0:
 		return errors.New("the document holds a malformed value")
 	}
-	if err := p.keep(v.Text, n, unsafe.Sizeof(*v)); err != nil {
+	if n.containers++; n.values > unwatchedValues && len(c.Items) > 0 {
+		if p.seen[c] {
+			return errors.New("the document is not a tree")
+		}
+		if p.seen == nil {
+			p.seen = map[*Container]bool{}
+		}
+		p.seen[c] = true
+	}
+	if err := p.keep("", n, unsafe.Sizeof(*v)+unsafe.Sizeof(*c)); err != nil {
 		return err
 	}
 	n.names += len(v.Names)
@@ -117,22 +120,24 @@ var errTooLarge = fmt.Errorf("the documents take more than %d GiB as trees; stor
 func (p *packer) next(a heap.Allocator, root *Value) (*Value, error) {
 	n := p.sizes[p.copied.trees]
 	values, valuesErr := heap.Slice[Value](a, n.values)
+	containers, containersErr := heap.Slice[Container](a, n.containers)
 	names, namesErr := heap.Slice[string](a, n.names)
 	text, textErr := heap.String(a, unsafe.String(unsafe.SliceData(p.text[p.copied.text:]), n.text))
-	if err := errors.Join(valuesErr, namesErr, textErr); err != nil {
+	if err := errors.Join(valuesErr, containersErr, namesErr, textErr); err != nil {
 		return nil, err
 	}
 	p.copied.trees++
 	p.copied.text += n.text
-	(&room{values[1:], names, text}).fill(&values[0], root)
+	(&room{values[1:], containers, names, text}).fill(&values[0], root)
 	return &values[0], nil
 }
 
-// room is what a copy has yet to use of its three objects.
+// room is what a copy has yet to use of its four objects.
 type room struct {
-	values []Value
-	names  []string
-	text   string
+	values     []Value
+	containers []Container
+	names      []string
+	text       string
 }
 
 func (r *room) cut(n int) (text string) {
@@ -143,7 +148,12 @@ func (r *room) cut(n int) (text string) {
 }
 
 func (r *room) fill(to, from *Value) {
-	to.Kind, to.Text = from.Kind, r.cut(len(from.Text))
+	if from.Container == nil {
+		to.Text = r.cut(len(from.Text))
+		return
+	}
+	to.Container, r.containers = &r.containers[0], r.containers[1:]
+	to.IsObject = from.IsObject
 	if n := len(from.Names); n > 0 {
 		to.Names, r.names = r.names[:n:n], r.names[n:]
 		for i, name := range from.Names {

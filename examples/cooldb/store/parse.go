@@ -19,7 +19,7 @@ func Parse(data []byte, lines bool) (*Value, error) {
 	if err != nil {
 		return nil, err
 	}
-	all := &Value{Kind: Array}
+	all := new(Array())
 	for dec := json.NewDecoder(strings.NewReader(text)); ; {
 		last := int(dec.InputOffset())
 		start := len(text) - len(strings.TrimLeft(text[last:], space))
@@ -38,7 +38,7 @@ func Parse(data []byte, lines bool) (*Value, error) {
 	switch {
 	case len(all.Items) == 0:
 		return nil, errorAt(text, "there is no JSON value")
-	case len(all.Items) == 1 && (!lines || all.Items[0].Kind == Array):
+	case len(all.Items) == 1 && (!lines || all.Items[0].Container != nil && !all.Items[0].IsObject):
 		return &all.Items[0], nil
 	}
 	return all, nil
@@ -126,10 +126,8 @@ func (b *builder) take(n int) (token string) {
 
 func (b *builder) value() (v Value) {
 	switch b.peek() {
-	case '[':
-		v.Kind = Array
-	case '{':
-		v.Kind = Object
+	case '[', '{':
+		v.Container = &Container{IsObject: b.peek() == '{'}
 	case '"':
 		n := 1
 		for ; b.rest[n] != '"'; n++ {
@@ -146,7 +144,7 @@ func (b *builder) value() (v Value) {
 		return Value{Text: b.take(n)}
 	}
 	for b.take(1); b.peek() != ']' && b.peek() != '}'; {
-		if v.Kind == Object {
+		if v.IsObject {
 			v.Names = append(v.Names, b.value().Text)
 		}
 		v.Items = append(v.Items, b.value())

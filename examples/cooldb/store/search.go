@@ -117,7 +117,7 @@ var escapeStep = strings.NewReplacer(`\`, `\\`, `.`, `\.`)
 func (p place) from(v *Value) string {
 	steps := make([]string, len(p))
 	for level, i := range p {
-		if v.Kind == Object {
+		if v.IsObject {
 			steps[level] = escapeStep.Replace(unquote(v.Names[i]))
 		} else {
 			steps[level] = strconv.Itoa(i)
@@ -130,11 +130,11 @@ func (p place) from(v *Value) string {
 // walk calls found with each scalar that path selects below v, which is at at.
 func walk(v *Value, path []string, at place, found func(literal string, at place)) {
 	switch {
-	case v.Kind == Scalar:
+	case v.Container == nil:
 		if len(path) == 0 {
 			found(v.Text, at)
 		}
-	case v.Kind == Array:
+	case !v.IsObject:
 		// An array is searched throughout, unless the step picks elements itself.
 		only := -1
 		if len(path) > 0 {

@@ -97,7 +97,7 @@ func TestABatchIsStoredWholeOrNotAtAll(t *testing.T) {
 func TestSharingCannotMakeATreeOfAnySize(t *testing.T) {
 	v := Value{Text: "1"}
 	for range 100 {
-		v = Value{Kind: Array, Items: []Value{v, v}}
+		v = Array(v, v)
 	}
 	require.ErrorContains(t, new(packer).add(&v), "not a tree")
 	require.ErrorIs(t, (&packer{bytes: maxPutBytes}).add(&Value{Text: "1"}), errTooLarge)
