@@ -71,7 +71,7 @@ func (d *Daemon) loans() (loans []loan, _ error) {
 func (d *Daemon) lend(l loan) error {
 	err := os.MkdirAll(d.loanPath(""), 0o700)
 	if err == nil {
-		err = errors.Join(os.WriteFile(d.loanPath(l.name()), nil, 0o600), publish.SyncDir(d.loanPath("")), publish.SyncDir(d.cfg.Data))
+		err = errors.Join(os.WriteFile(d.loanPath(l.name()), nil, 0o600), publish.Sync(d.loanPath("")), publish.Sync(d.cfg.Data))
 	}
 	if err != nil {
 		return errs.Limit.Errorf("the daemon cannot record a connection to another host: %w; check its data directory", err)

@@ -88,7 +88,7 @@ func hostID(data string) (string, error) {
 	if err := os.Symlink(rand.Text(), path); err != nil && !errors.Is(err, fs.ErrExist) {
 		return "", err
 	}
-	if err := publish.SyncDir(data); err != nil {
+	if err := publish.Sync(data); err != nil {
 		return "", err
 	}
 	return os.Readlink(path)

@@ -88,13 +88,13 @@ func Write(path string, durably bool, fill func(*os.File) error) error {
 	return errors.Join(err, f.Close())
 }
 
-// SyncDir makes the names in a directory durable.
-func SyncDir(path string) error {
-	dir, err := os.Open(path)
+// Sync makes a file durable, or the names in a directory.
+func Sync(path string) error {
+	f, err := os.Open(path)
 	if err != nil {
 		return err
 	}
-	return errors.Join(dir.Sync(), dir.Close())
+	return errors.Join(f.Sync(), f.Close())
 }
 
 // Settle makes a file's name durable. It is also for one whose maker may have died in New.
@@ -125,7 +125,7 @@ func Dir(path string) error {
 }
 
 func syncParent(path string) error {
-	switch err := SyncDir(filepath.Dir(path)); {
+	switch err := Sync(filepath.Dir(path)); {
 	case errors.Is(err, fs.ErrPermission): // then it was not New that made the name
 	case errors.Is(err, unix.EINVAL): // some file systems cannot
 	case err != nil:

@@ -18,15 +18,16 @@ import (
 //
 // A start deletes the first kind and finishes the second.
 type Batch struct {
-	store Store
-	path  string
+	store  Store
+	path   string
+	filled func() error // waits for the latest Create
 }
 
 func (s Store) batches() string { return filepath.Join(string(s), "batches") }
 
 // NewBatch returns an empty batch.
 func (s Store) NewBatch() (*Batch, error) {
-	b := &Batch{s, filepath.Join(s.batches(), rand.Text()+unfinished)}
+	b := &Batch{s, filepath.Join(s.batches(), rand.Text()+unfinished), func() error { return nil }}
 	if err := os.MkdirAll(b.path, 0o700); err != nil {
 		return nil, storage(err)
 	}
@@ -35,8 +36,17 @@ func (s Store) NewBatch() (*Batch, error) {
 
 func (b *Batch) dir(m *Manifest) Dir { return Dir(filepath.Join(b.path, Key(m.Name))) }
 
-// Create adds an empty pool.
-func (b *Batch) Create(m *Manifest) error { return b.dir(m).fill(m) }
+// Create adds an empty pool. Its other files are made while the caller fills its data.
+func (b *Batch) Create(m *Manifest) error {
+	if err := b.filled(); err != nil {
+		return err
+	}
+	filled, err := b.dir(m).fill(m)
+	if err == nil {
+		b.filled = filled
+	}
+	return err
+}
 
 // OpenData opens the data of a pool that Create added.
 func (b *Batch) OpenData(m *Manifest) (*os.File, error) {
@@ -55,6 +65,7 @@ func (b *Batch) Amend(m *Manifest) error {
 // Discard deletes a batch that was not committed.
 func (b *Batch) Discard() {
 	if strings.HasSuffix(b.path, unfinished) {
+		_ = b.filled()           // it is not wanted
 		_ = os.RemoveAll(b.path) // so does the next start
 	}
 }
@@ -62,7 +73,7 @@ func (b *Batch) Discard() {
 // Commit makes the batch certain to take effect: at Finish, or else at the next start.
 func (b *Batch) Commit() error {
 	final := strings.TrimSuffix(b.path, unfinished)
-	err := errors.Join(syncDir(b.path), syncDir(string(b.store)))
+	err := together(b.filled, func() error { return syncDir(b.path) }, func() error { return syncDir(string(b.store)) })
 	if err == nil {
 		err = rename(b.path, final)
 	}
@@ -102,7 +113,7 @@ func (s Store) finishBatches() error {
 		return nil
 	}
 	for _, name := range names {
-		err = errors.Join(err, (&Batch{s, filepath.Join(s.batches(), name)}).Finish())
+		err = errors.Join(err, (&Batch{store: s, path: filepath.Join(s.batches(), name)}).Finish())
 	}
 	return err
 }

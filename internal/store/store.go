@@ -79,7 +79,11 @@ func (s Store) Create(m *Manifest) (err error) {
 			_ = os.RemoveAll(string(d)) // so does the next start
 		}
 	}()
-	if err := d.fill(m); err != nil {
+	wait, err := d.fill(m)
+	if err != nil {
+		return err
+	}
+	if err := wait(); err != nil {
 		return err
 	}
 	return rename(string(d), string(final))
@@ -97,51 +101,68 @@ func rename(from, to string) error {
 	return err
 }
 
-// fill makes d the durable directory of an empty pool.
-func (d Dir) fill(m *Manifest) error {
+// fill makes d the directory of an empty pool. Its data file is there on return. The rest
+// is there, and all is durable, once wait has returned nil; d must stay until then.
+func (d Dir) fill(m *Manifest) (wait func() error, _ error) {
 	manifest, err := m.encode()
-	if err = errors.Join(err, os.MkdirAll(d.file(logsDir), 0o700)); err != nil {
-		return storage(err)
+	if err = errors.Join(err, os.MkdirAll(string(d), 0o700)); err == nil {
+		err = publish.Write(d.file(puddle.DataFile), false, padded(m.Header().Bytes(), int64(puddle.Prologue(uintptr(m.Size)))))
 	}
-	files := []struct {
-		name     string
-		contents []byte
-		size     int64
-	}{
-		{puddle.DataFile, m.Header().Bytes(), int64(puddle.Prologue(uintptr(m.Size)))},
-		{manifestFile, manifest, 0},
-		{checkpointFile, media.Seal(1).Bytes(), 0},
-		{redoFiles[0], nil, plog.FirstSegmentBytes},
-		{redoFiles[1], nil, plog.FirstSegmentBytes},
-	}
-	// Side by side, their syncs share the file system's commit.
-	failures := make([]error, len(files))
-	var writing sync.WaitGroup
-	for i, f := range files {
-		writing.Go(func() { failures[i] = publish.Write(d.file(f.name), true, padded(f.contents, f.size)) })
-	}
-	writing.Wait()
-	if err := cmp.Or(failures...); err != nil {
-		return storage(err)
+	if err != nil {
+		return nil, storage(err)
 	}
 	if _, err := d.Mode(m.Asked); err != nil {
-		return err
+		return nil, err
 	}
-	return syncDir(string(d))
+	write := func(name string, contents []byte, size int64) func() error {
+		return func() error { return publish.Write(d.file(name), true, padded(contents, size)) }
+	}
+	wait = sync.OnceValue(func() error {
+		// Side by side, their syncs share the file system's commit.
+		err := together(
+			func() error { return publish.Sync(d.file(puddle.DataFile)) },
+			func() error { return os.Mkdir(d.file(logsDir), 0o700) },
+			write(manifestFile, manifest, 0),
+			write(checkpointFile, media.Seal(1).Bytes(), 0),
+			write(redoFiles[0], nil, plog.FirstSegmentBytes),
+			write(redoFiles[1], nil, plog.FirstSegmentBytes))
+		if err != nil {
+			return storage(err)
+		}
+		return syncDir(string(d))
+	})
+	go func() { _ = wait() }() // the caller's call reports it
+	return wait, nil
+}
+
+// together runs the jobs at once, and returns the error of the first in the list that failed.
+func together(jobs ...func() error) error {
+	failures := make([]error, len(jobs))
+	var running sync.WaitGroup
+	for i, job := range jobs {
+		running.Go(func() { failures[i] = job() })
+	}
+	running.Wait()
+	return cmp.Or(failures...)
 }
 
 // padded fills a file with contents, and zeros up to size.
 func padded(contents []byte, size int64) func(*os.File) error {
 	return func(f *os.File) error {
-		b := make([]byte, max(size, int64(len(contents))))
-		copy(b, contents)
-		return media.OS{File: f}.Write(b, 0)
+		file := media.OS{File: f}
+		err := file.Write(contents, 0)
+		for at := int64(len(contents)); at < size && err == nil; at += int64(len(zeros)) {
+			err = file.Write(zeros[:min(size-at, int64(len(zeros)))], at)
+		}
+		return err
 	}
 }
+
+var zeros [plog.FirstSegmentBytes]byte
 
 // put makes a padded file appear whole. What a crash leaves, the next put or start removes.
 func put(path string, contents []byte, size int64, durably bool) error {
 	return storage(publish.Replace(path, path+unfinished, durably, padded(contents, size)))
 }
 
-func syncDir(path string) error { return storage(publish.SyncDir(path)) }
+func syncDir(path string) error { return storage(publish.Sync(path)) }
