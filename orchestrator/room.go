@@ -15,6 +15,7 @@ import (
 	"google.golang.org/grpc"
 
 	"example.com/rpcool/internal/errs"
+	"example.com/rpcool/internal/media"
 )
 
 // etcd ends the process when a write finds the disk full, and pools share that disk.
@@ -66,8 +67,8 @@ func (e *Embedded) makeRoom(bytes uint64) error {
 // reserve backs a part of a file with blocks, where the file system can.
 func reserve(path string, flags int, from, bytes int64) {
 	if f, err := os.OpenFile(path, os.O_WRONLY|flags, 0o600); err == nil {
-		_ = unix.Fallocate(int(f.Fd()), unix.FALLOC_FL_KEEP_SIZE, from, bytes) // the check for room still holds
-		_ = f.Close()                                                          // nothing was written
+		_ = media.OS{File: f}.ReserveAhead(from, bytes) // the check for room still holds
+		_ = f.Close()                                   // nothing was written
 	}
 }
 

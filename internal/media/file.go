@@ -64,12 +64,19 @@ func (f OS) WriteDurably(b []byte, off int64) error {
 }
 
 // Reserve is fallocate.
-func (f OS) Reserve(off, size int64) error {
+func (f OS) Reserve(off, size int64) error { return f.allocate(0, off, size) }
+
+// ReserveAhead is Reserve that leaves the file's length.
+func (f OS) ReserveAhead(off, size int64) error {
+	return f.allocate(unix.FALLOC_FL_KEEP_SIZE, off, size)
+}
+
+func (f OS) allocate(mode uint32, off, size int64) error {
 	var err error
 	for done, step := int64(0), size; done < size && err == nil; {
 		n := min(step, size-done)
 		// On tmpfs, older kernels undo the whole call at any signal, so under a profiler a long one would never end.
-		if err = unix.Fallocate(int(f.Fd()), 0, off+done, n); errors.Is(err, unix.EINTR) {
+		if err = unix.Fallocate(int(f.Fd()), mode, off+done, n); errors.Is(err, unix.EINTR) {
 			step, err = (n+1)/2, nil
 		} else {
 			done += n

@@ -5,8 +5,6 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"fmt"
-	"log/slog"
-	"os"
 	"runtime"
 	"runtime/debug"
 	"testing"
@@ -16,6 +14,7 @@ import (
 	"example.com/rpcool/internal/control"
 	"example.com/rpcool/internal/errs"
 	"example.com/rpcool/internal/proctest"
+	"example.com/rpcool/internal/proctest/daemonproc"
 	"example.com/rpcool/pm"
 )
 
@@ -37,7 +36,6 @@ func runDaemon(ctx context.Context, args []string) error {
 	secure.RootCAs.AddCert(certificate)
 	cfg := daemon.Config{
 		Data: p.path(p.host.String()), Socket: p.socket(p.host), HostName: p.host.String(), Lease: lease,
-		Log:     slog.New(slog.NewTextHandler(os.Stderr, nil)),
 		Etcd:    daemon.Etcd{Endpoints: []string{"unix://" + p.path("etcd", "etcd.sock")}},
 		Tiers:   daemon.Tiers{FastBytes: 6 << 20, Slow: p.path(p.host.String() + "-slow")},
 		Network: daemon.Network{Listen: p.Listen[p.host], TLS: secure},
@@ -45,16 +43,7 @@ func runDaemon(ctx context.Context, args []string) error {
 	if p.host.inPod() {
 		cfg.Pod = daemon.Pod{Name: "rack", Device: p.path("device"), HeapBytes: 4 << 20}
 	}
-	d, err := daemon.Start(context.WithoutCancel(ctx), cfg)
-	if err != nil {
-		return err
-	}
-	fmt.Println("ready")
-	select {
-	case <-ctx.Done():
-	case <-d.Done():
-	}
-	return d.Close()
+	return daemonproc.Serve(ctx, cfg)
 }
 
 // obey answers "measure", and has the role's own orders.
