@@ -57,9 +57,12 @@ func (b *bench) served(ctx context.Context) (l load, err error) {
 	return l, lines.Err()
 }
 
+// draining lets etcd's watchers catch up. It serves those that are behind every 100 ms.
+const draining = 300 * time.Millisecond
+
 // count returns what etcd serves during f, and just after.
 func (b *bench) count(ctx context.Context, f func() error) (load, error) {
-	time.Sleep(settling)
+	time.Sleep(draining)
 	before, err := b.served(ctx)
 	if err != nil {
 		return load{}, err
@@ -67,7 +70,7 @@ func (b *bench) count(ctx context.Context, f func() error) (load, error) {
 	if err := f(); err != nil {
 		return load{}, err
 	}
-	time.Sleep(settling)
+	time.Sleep(draining)
 	after, err := b.served(ctx)
 	return after.since(before), err
 }
@@ -91,7 +94,7 @@ func (b *bench) traffic(ctx context.Context) (string, error) {
 			}
 			steady = append(steady, running)
 			table += figure.Row(strconv.Itoa(hosts), strconv.Itoa(heaps), figure.Digits(filling.requests), figure.Digits(filling.bytes/1024),
-				figure.Digits(running.requests/b.period.Seconds()), figure.Digits(running.bytes/b.period.Seconds()))
+				figure.Digits(running.requests/(b.period+draining).Seconds()), figure.Digits(running.bytes/(b.period+draining).Seconds()))
 		}
 	}
 	if fewHosts, fewHeaps, many := steady[1], steady[2], steady[3]; min(fewHosts.requests, fewHeaps.requests) > 0 {
