@@ -156,7 +156,9 @@ func (d *Daemon) acceptExchanges(l net.Listener) {
 				d.log.Info("refused a host", "address", socket.RemoteAddr(), "error", err)
 				return
 			}
-			_ = control.Write(x.stream, (&control.Message{Op: control.OpAnswer}).Fail(d.answerHost(ctx, x))) // it may have gone
+			if err := d.answerHost(ctx, x); err == nil || d.ctx.Err() == nil { // or else the hang-up says why
+				_ = control.Write(x.stream, (&control.Message{Op: control.OpAnswer}).Fail(err)) // it may have gone
+			}
 		})
 	}
 }

@@ -144,6 +144,9 @@ func (s *session) hello(m *control.Message) error {
 
 func (s *session) answer(to *control.Message, m *control.Message, files ...*os.File) error {
 	m.Op, m.Seq = control.OpAnswer, to.Seq
+	if m.Error != "" && s.Daemon.ctx.Err() != nil { // the stop may be why, and the next daemon may do better
+		m.Fail(errs.NoDaemon.Errorf("the daemon is stopping (%s); try again once it is back", m.Error))
+	}
 	err := s.wire.Send(m, files...)
 	if len(files) > 0 && errors.Is(err, errs.Limit) {
 		return s.conclude(to, err)
