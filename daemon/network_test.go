@@ -4,6 +4,7 @@ import (
 	"context"
 	"io"
 	"net"
+	"os"
 	"testing"
 	"time"
 
@@ -26,7 +27,8 @@ func TestSilentSocketsGiveWayToAHostThatSpeaks(t *testing.T) {
 	}
 	release := &control.Message{Op: control.OpRelease, Host: r.id}
 	dialing := connect()
-	must(dialing.ask(&control.Message{Op: control.OpDial, Host: r.id, Spec: r.server("a", false).spec}))
+	caller := control.Grant{Peer: control.Peer{UID: uint32(os.Geteuid())}}
+	must(dialing.ask(&control.Message{Op: control.OpDial, Host: r.id, Spec: r.server("a", false).spec, Grant: caller}))
 	slow := connect()
 	var silent []*exchange
 	for range maxExchanges {
