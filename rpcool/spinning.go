@@ -2,7 +2,6 @@ package rpcool
 
 import (
 	"example.com/rpcool/internal/mem"
-	"example.com/rpcool/internal/queue"
 	"example.com/rpcool/internal/spin"
 )
 
@@ -10,27 +9,15 @@ import (
 // is answered before the first.
 const pollsPerLook = 128
 
-func poll(slot *queue.Slot, t queue.Ticket) bool {
-	for range pollsPerLook {
-		if slot.Answered(t) {
-			return true
+// poll looks for f's answer when lull allows, and returns how many pauses that took.
+func (f *flight) poll(lull spin.Lull) (pauses int, answered bool) {
+	for ; pauses < pollsPerLook; pauses++ {
+		if lull.Looks(pauses, uint32(f.ticket)) && f.slot.Answered(f.ticket) {
+			return pauses, true
 		}
 		mem.Pause()
 	}
-	return false
-}
-
-// pollFirst is poll, but leaves the slot to the server for as long as the method tends to take.
-func (f *flight) pollFirst() bool {
-	for pauses := range pollsPerLook {
-		if f.lull.Looks(pauses, uint32(f.ticket)) && f.slot.Answered(f.ticket) {
-			f.lull.Learn(pauses)
-			return true
-		}
-		mem.Pause()
-	}
-	f.lull.Learn(pollsPerLook)
-	return false
+	return pauses, false
 }
 
 // spin polls for f's answer for as long as that is likely to pay.
@@ -38,7 +25,8 @@ func (c *Conn) spin(f *flight) bool {
 	if c.crowded() && !c.gauge.Try() {
 		return false
 	}
-	if !f.pollFirst() {
+	pauses, answered := f.poll(*f.lull)
+	if f.lull.Learn(pauses); !answered {
 		if !c.gauge.Try() || !spin.Enter() {
 			return false
 		}
@@ -47,8 +35,8 @@ func (c *Conn) spin(f *flight) bool {
 		if f.rang {
 			limit *= 2 // the server has to wake first
 		}
-		for end := spin.Now() + limit; !poll(f.slot, f.ticket); {
-			if spin.Now() > end {
+		for end := spin.Now() + limit; !answered; {
+			if _, answered = f.poll(0); !answered && spin.Now() > end {
 				c.gauge.Miss()
 				return false
 			}
