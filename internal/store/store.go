@@ -121,7 +121,7 @@ func (d Dir) fill(m *Manifest) (wait func() error, _ error) {
 		// Side by side, their syncs share the file system's commit.
 		err := together(
 			func() error { return publish.Sync(d.file(puddle.DataFile)) },
-			func() error { return os.Mkdir(d.file(logsDir), 0o700) },
+			func() error { return os.MkdirAll(d.file(logsDir), 0o700) },
 			write(manifestFile, manifest, 0),
 			write(checkpointFile, media.Seal(1).Bytes(), 0),
 			write(redoFiles[0], nil, plog.FirstSegmentBytes),
